@@ -1,0 +1,57 @@
+"""The compiled kernels behind gdsurv. Private: nothing here is a stable interface.
+
+Each vector kernel is built once per instruction set. Importing this package binds the
+widest build that the processor can run to ``gdcore.likelihood`` and its siblings.
+"""
+
+import importlib
+import importlib.util
+import os
+from typing import TYPE_CHECKING
+
+from gdcore import concordance as concordance
+from gdcore import runtime as runtime
+
+if TYPE_CHECKING:
+    from gdcore import elementary as elementary
+    from gdcore import euler_paths as euler_paths
+    from gdcore import exact_paths as exact_paths
+    from gdcore import filtering as filtering
+    from gdcore import likelihood as likelihood
+    from gdcore import moments as moments
+    from gdcore import visits as visits
+
+_KERNELS = (
+    "elementary",
+    "euler_paths",
+    "exact_paths",
+    "filtering",
+    "likelihood",
+    "moments",
+    "visits",
+)
+
+AVAILABLE = tuple(
+    name
+    for name, supported in runtime.processor_supports().items()
+    if supported and importlib.util.find_spec(f"gdcore._moments_{name}")
+)
+"""The instruction sets that are both built and supported here, narrowest first."""
+
+instruction_set: str
+
+
+def use(name: str) -> None:
+    """Bind the kernels built for one instruction set."""
+    global instruction_set
+    if name not in AVAILABLE:
+        raise ValueError(
+            f"GDSURV_SIMD={name!r} is not available on this machine; "
+            f"unset it or choose one of {', '.join(AVAILABLE)}."
+        )
+    for kernel in _KERNELS:
+        globals()[kernel] = importlib.import_module(f"gdcore._{kernel}_{name}")
+    instruction_set = name
+
+
+use(os.environ.get("GDSURV_SIMD", "").strip().lower() or AVAILABLE[-1])
