@@ -150,8 +150,8 @@ cdef inline void advance(
         + b.c2 * k.mu1 * (k.a0 - gamma * k.mu1)
         - 0.5 * flow.w3 * (b.f + (pull - k.a1) * b.g)
     )
-    cdef vec through_y = at_least(0.5 * (log(z) + b.log_scale) + span.quadratic, 0.0)
-    span.cumulative_hazard = k.mu0 * t + select(less(0.0, k.mu2), through_y, 0.0)
+    cdef vec through_y = 0.5 * (log(z) + b.log_scale) + span.quadratic
+    span.cumulative_hazard = at_least(k.mu0 * t + select(less(0.0, k.mu2), through_y, 0.0), 0.0)
     span.basis = b
     span.start = start
     span.t = t

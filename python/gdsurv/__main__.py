@@ -1,0 +1,7 @@
+"""``python -m gdsurv`` is the ``gdsurv`` command."""
+
+import sys
+
+from gdsurv.cli import main
+
+sys.exit(main())

@@ -1,0 +1,88 @@
+"""``gdsurv simulate``: a cohort from the diffusion model, as CSV."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from gdsurv import DiffusionModel
+from gdsurv.cli import _options
+from gdsurv.data._columns import Columns
+from gdsurv.data._files import read_csv, write_csv
+
+_MODEL_OF_1986 = {
+    "a0": 0.02,
+    "a1": -0.1,
+    "b": 0.001,
+    "mu0": 0.0,
+    "mu1": 0.0,
+    "mu2": 1.0,
+    "m0": 0.2,
+    "gamma0": 0.001,
+}
+
+
+def register(commands: Any) -> None:
+    """Add the command."""
+    parser = commands.add_parser(
+        "simulate",
+        help="simulate a cohort and write it as CSV",
+        description="The parameters default to those of Rajulton and Yashin (1986).",
+    )
+    add = parser.add_argument
+    people = parser.add_mutually_exclusive_group()
+    people.add_argument("-n", "--n", type=int, default=1000, help="how many people; default: 1000")
+    people.add_argument(
+        "--people", type=Path, metavar="FILE", help="a CSV file of covariates, a row each"
+    )
+    add(
+        "--coef",
+        type=_options.assignments,
+        action="extend",
+        metavar="COLUMN=EFFECT,...",
+        help="effects on the log hazard of columns in --people",
+    )
+    for name, value in _MODEL_OF_1986.items():
+        add(f"--{name}", type=float, default=value, metavar="X", help=f"default: {value:g}")
+    add("--horizon", type=float, default=150.0, help="when the living are censored; default: 150")
+    add("--entry", type=float, metavar="TIME", help="draw people from those alive at this time")
+    add(
+        "--visits",
+        type=_options.numbers,
+        metavar="INTERVAL|TIME,...",
+        help="one number is an interval; several are the times themselves",
+    )
+    add("--noise-variance", type=float, default=0.0, metavar="X", help="of each measurement")
+    add("--seed", type=int, default=0, help="default: 0")
+    _options.add_scheme(parser)
+    add("--out", type=Path, metavar="FILE", help="default: standard output")
+    parser.set_defaults(run=_run)
+
+
+def _run(options: argparse.Namespace) -> None:
+    if (options.people is None) != (options.coef is None):
+        raise ValueError("Give --people and --coef together: the covariates and their effects.")
+    n, covariates, coef = options.n, None, None
+    if options.people is not None:
+        people, coef = Columns(read_csv(options.people)), dict(options.coef)
+        n, covariates = people.n_rows, {name: people[name] for name in coef}
+    visits = options.visits
+    model = DiffusionModel(**{name: getattr(options, name) for name in _MODEL_OF_1986})
+    table = model.simulate(
+        n,
+        horizon=options.horizon,
+        scheme=options.scheme,
+        step=options.step,
+        visits=visits[0] if visits and len(visits) == 1 else visits,
+        noise_variance=options.noise_variance,
+        random_state=options.seed,
+        n_threads=options.threads,
+        covariates=covariates,
+        coef=coef,
+        entry=options.entry,
+    ).to_frame()
+    table["event"] = table["event"].astype(int)
+    if options.out is None:
+        table.to_csv(sys.stdout, index=False, lineterminator="\n")
+    else:
+        write_csv(table, options.out)

@@ -1,0 +1,127 @@
+"""Any table or column as pandas Series, and those as numbers."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Mapping
+from typing import Any, cast
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from gdsurv._typing import Floats, Table
+from gdsurv.data._messages import first_few, refuse_rows
+
+
+def as_series(values: Any, name: str) -> pd.Series[Any]:
+    """View one column, from any library, as a Series. The data is never changed."""
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(values, copy=False)
+    if not isinstance(values, np.ndarray):
+        values = nw.from_native(values, series_only=True, pass_through=True)
+    if isinstance(values, nw.Series):
+        if isinstance(values.dtype, nw.Enum):
+            return pd.Series(pd.Categorical(values.to_numpy(), list(values.dtype.categories)))
+        if values.dtype == nw.Categorical:
+            return pd.Series(pd.Categorical(values.cast(nw.String).to_numpy()))
+        values = values.to_numpy()
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
+    array = np.asarray(values)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be one column of values, but has shape {array.shape}.")
+    if array.dtype.kind == "S":
+        array = array.astype(str)
+    return pd.Series(array.astype(array.dtype.newbyteorder("="), copy=False), copy=False)
+
+
+class Columns:
+    """A user's table, read one column at a time, so that unused columns cost nothing."""
+
+    def __init__(self, table: Table) -> None:
+        if scipy.sparse.issparse(table):
+            table = cast(Any, table).toarray()
+        elif isinstance(table, Mapping) or getattr(getattr(table, "dtype", 0), "names", None):
+            table = pd.DataFrame(table)
+        elif not isinstance(table, pd.DataFrame | np.ndarray):
+            table = nw.from_native(table, eager_only=True, pass_through=True)
+        if isinstance(table, pd.DataFrame | nw.DataFrame):
+            self.names: list[Hashable] = list(table.columns)
+        else:
+            table = table if isinstance(table, np.ma.MaskedArray) else np.asarray(table)
+            if table.ndim != 2:
+                raise ValueError(
+                    f"X must be a table with rows and columns, but has shape {table.shape}. "
+                    "For a single column use X.reshape(-1, 1) or frame[[name]]."
+                )
+            self.names = list(range(table.shape[1]))
+        self._table = table
+        self.n_rows = len(table)
+
+    def header(self) -> pd.DataFrame:
+        """Return a stand-in from which scikit-learn reads the columns' names and number."""
+        return pd.DataFrame(np.empty((1, len(self.names))), columns=self.names)
+
+    def position(self, name: Hashable) -> int:
+        """Find a column, or raise."""
+        if self.names.count(name) != 1:
+            fault = "more than one column" if name in self.names else "no column"
+            raise ValueError(
+                f"The table has {fault} named {name!r}; "
+                f"its columns are {first_few(self.names, 30)}."
+            )
+        return self.names.index(name)
+
+    def __getitem__(self, name: Hashable) -> pd.Series[Any]:
+        at = self.position(name)
+        column = self._table[:, at] if isinstance(self._table, np.ndarray) else self._table[name]
+        return as_series(column.to_native() if isinstance(column, nw.Series) else column, str(name))
+
+
+def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats:
+    """Read a column as finite doubles, or NaN where allowed. `name` opens any error."""
+    series = as_series(values, name)
+    if series.dtype.kind in "mMc":
+        raise ValueError(f"{name} has type {series.dtype}. Convert it to real numbers first.")
+    if series.dtype.kind not in "biuf":
+        parsed = pd.to_numeric(series.astype(object), errors="coerce")
+        unreadable = (parsed.isna() & series.notna()).to_numpy()
+        examples = first_few(series[unreadable].unique().tolist())
+        refuse_rows(unreadable, f"{name} is not a number ({examples})", "Correct those values.")
+        series = parsed
+    result = series.to_numpy(dtype=np.float64, na_value=np.nan)
+    if not np.isfinite(result).all():
+        refuse_rows(np.isinf(result), f"{name} is infinite", "Correct or remove those rows.")
+        if not allow_missing:
+            refuse_rows(np.isnan(result), f"{name} is missing", "Fill in or remove those rows.")
+    return result
+
+
+def one_per_row(values: Any, name: str, n_rows: int) -> Floats:
+    """Read a number or a column as `n_rows` finite doubles, broadcast if it is one number."""
+    if np.isscalar(values) or getattr(values, "ndim", None) == 0:
+        return np.broadcast_to(as_number(values, name), n_rows)
+    result = as_numbers(values, name)
+    if len(result) != n_rows:
+        raise ValueError(f"{name} has {len(result):,} values, but there are {n_rows:,} rows.")
+    return result
+
+
+def as_number(value: Any, name: str) -> float:
+    """Read one finite real number; an array that holds just one will do."""
+    if isinstance(value, np.ndarray | list | tuple) and np.size(value) == 1:
+        value = np.ravel(value)[0]
+    if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+        raise ValueError(f"{name} must be one finite number, not {value!r}.")
+    return float(value)
+
+
+def as_times(values: Any, name: str = "times") -> Floats:
+    """Read one or several points in time, none of them negative."""
+    times = as_numbers(np.ravel(values) if np.ndim(values) == 0 else values, name)
+    refuse_rows(times < 0, f"{name} is negative", "Measure time from a point before all of them.")
+    return times

@@ -1,0 +1,109 @@
+"""Covariate columns as a numeric matrix, with text and categories encoded."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gdsurv._typing import Floats
+from gdsurv.data._columns import Columns, as_numbers
+from gdsurv.data._messages import first_few, refuse_rows
+
+_MOST_LEVELS = 500
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One column of the user's table. The first of any `levels` is the reference."""
+
+    column: Hashable
+    label: str
+    levels: tuple[Any, ...] | None
+
+    @classmethod
+    def numeric(cls, column: Hashable) -> Feature:
+        """Describe a column of numbers; one known only by position is called x0, x1, ..."""
+        return cls(column, f"x{column}" if isinstance(column, int) else str(column), None)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the matrix columns that it becomes."""
+        if self.levels is None:
+            return [self.label]
+        return [f"{self.label}={level}" for level in self.levels[1:]]
+
+    def encode(self, series: pd.Series[Any]) -> Floats:
+        """Return its columns of the matrix."""
+        name = f"Column {self.label!r}"
+        if self.levels is None:
+            return as_numbers(series, name)[:, None]
+        refuse_rows(series.isna().to_numpy(), f"{name} is missing", "Fill in or remove those rows.")
+        codes = pd.Index(self.levels, dtype=object).get_indexer(pd.Index(series, dtype=object))
+        refuse_rows(
+            codes < 0,
+            f"{name} has a category not seen in fit "
+            f"({first_few(series[codes < 0].unique().tolist())})",
+            f"Use one of {first_few(self.levels, 20)}.",
+        )
+        return np.asarray(codes[:, None] == np.arange(1, len(self.levels)), dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """How a table's columns became covariates in `fit`, to be repeated on new rows."""
+
+    features: tuple[Feature, ...]
+
+    @classmethod
+    def learn(cls, table: Columns, columns: Sequence[Hashable]) -> Encoder:
+        """Decide from `table` which of `columns` are numbers and which are categories."""
+        features = map(Feature.numeric, columns)
+        encoder = cls(tuple(replace(f, levels=_levels(table[f.column], f.label)) for f in features))
+        repeated = [name for name, count in Counter(encoder.names).items() if count > 1]
+        if repeated:
+            raise ValueError(f"Covariate {first_few(repeated)} appears twice. Keep one of each.")
+        return encoder
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the matrix's columns."""
+        return [name for feature in self.features for name in feature.names]
+
+    def encode(self, table: Columns, *, by_position: bool = False) -> Floats:
+        """Return the matrix, of shape (rows, covariates)."""
+        columns = table.names if by_position else [feature.column for feature in self.features]
+        blocks = [
+            feature.encode(table[column])
+            for feature, column in zip(self.features, columns, strict=True)
+        ]
+        return np.hstack([np.empty((table.n_rows, 0)), *blocks])
+
+
+def _levels(series: pd.Series[Any], label: str) -> tuple[Any, ...] | None:
+    """Return the categories present, reference first, or None for a numeric column."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = series.cat.remove_unused_categories().cat.categories.tolist()
+    elif series.dtype.kind in "biufmMc":
+        return None
+    else:
+        levels = series.dropna().unique().tolist()
+        if not any(isinstance(level, str) for level in levels):
+            return None
+        readable = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna()
+        # One stray word must not turn a measured quantity into dozens of categories.
+        if readable.sum() > max(10, len(levels) / 2):
+            return None
+        levels.sort(key=str)
+    if len(levels) == 1 and series.notna().all():
+        raise ValueError(f"Column {label!r} is constant ({levels[0]!r}). Remove it.")
+    if len(levels) > _MOST_LEVELS:
+        raise ValueError(
+            f"Column {label!r} has {len(levels):,} categories, more than the limit of "
+            f"{_MOST_LEVELS}. Remove it if it is an id, or merge its categories."
+        )
+    return tuple(levels)

@@ -1,0 +1,83 @@
+"""Whether subjects can support a fit at all, and which covariate effects they cannot."""
+
+import numpy as np
+
+from gdsurv._typing import Flags, Floats
+from gdsurv._warnings import warn
+from gdsurv.data._covariates import Encoder
+from gdsurv.data._messages import first_few
+from gdsurv.data._subjects import Subjects
+
+
+def check_events(subjects: Subjects, event_name: str) -> None:
+    """Refuse data without events."""
+    if not subjects.event.any():
+        raise ValueError(
+            f"Column {event_name!r} has no events: every row is censored or has no weight. "
+            "Check which value marks the event."
+        )
+
+
+def check_enough(subjects: Subjects, n_free: int, n_free_in_hazard: int) -> None:
+    """Refuse data with nothing to learn from, and warn of data with too little."""
+    if n_free == 0:
+        return
+    if subjects.count.sum() < 2:
+        raise ValueError("There is only one subject (one sample). A fit needs more rows than that.")
+    if not (subjects.exit > subjects.entry).any():
+        raise ValueError("Nobody is at risk for any time: every exit equals its entry. Check both.")
+    n_events = subjects.count[subjects.event].sum()
+    if n_free_in_hazard > n_events:
+        warn(
+            f"There are more free parameters ({n_free_in_hazard}) than events ({n_events:g}), so "
+            "the estimates mean little. Fix some parameters or use more data."
+        )
+
+
+def check_independent(covariates: Floats, names: list[str]) -> None:
+    """Refuse constant or collinear columns, by name."""
+    labels = np.array(names, dtype=object)
+    constant = np.ptp(covariates, axis=0) <= 1e-14 * np.abs(covariates).max(axis=0)
+    if constant.any():
+        raise ValueError(
+            f"Covariate {first_few(labels[constant])} is constant, so its effect cannot be told "
+            "from the baseline. Remove it."
+        )
+    if len(names) > 1:
+        sizes, directions = np.linalg.eigh(np.corrcoef(covariates, rowvar=False))
+        involved = (np.abs(directions[:, sizes < 1e-12 * len(names)]) > 1e-6).any(axis=1)
+        if involved.any():
+            raise ValueError(
+                f"Covariates {first_few(labels[involved], 20)} are collinear: one is a linear "
+                "combination of the others. Remove one of them."
+            )
+
+
+def unbounded_effects(subjects: Subjects, encoder: Encoder, free: Flags) -> Flags:
+    """Flag, and warn of, the `free` effects that a group without events drives to infinity."""
+    at_events = subjects.covariates[subjects.event]
+    lowest, highest = subjects.covariates.min(axis=0), subjects.covariates.max(axis=0)
+    unbounded = np.zeros(len(free), dtype=bool)
+    stop = 0
+    for feature in encoder.features:
+        own = slice(stop, stop := stop + len(feature.names))
+        if feature.levels is None:
+            extremes = (lowest[own][0], highest[own][0])
+            faults = [
+                f"{feature.label!r} has no events where it differs from {extreme:g}"
+                for extreme in extremes
+                if (at_events[:, own] == extreme).all()
+            ]
+            unbounded[own] = bool(faults)
+        else:
+            counts = at_events[:, own].sum(axis=0)
+            empty = np.append(counts.sum() == len(at_events), counts == 0)
+            faults = [
+                f"Category {level!r} of {feature.label!r} has no events"
+                for level, is_empty in zip(feature.levels, empty, strict=True)
+                if is_empty
+            ]
+            unbounded[own] = empty[0] | empty[1:]
+        if (unbounded & free)[own].any():
+            warn(f"{'; '.join(faults)}, so its effect is unbounded. Merge or remove that group.")
+    return unbounded & free

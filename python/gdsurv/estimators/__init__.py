@@ -1,0 +1,1 @@
+"""scikit-learn estimators: data, a model's likelihood, and inference."""

@@ -1,0 +1,93 @@
+"""Predicted curves as functions of time, in the manner of scikit-survival."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gdsurv._memory import check_fits
+from gdsurv._threads import thread_count
+from gdsurv._typing import Floats, Integers
+from gdsurv.data._columns import as_times
+from gdsurv.data._grid import whole_steps
+from gdsurv.models._moments import project
+
+Kind = Literal["survival", "hazard", "cumulative_hazard"]
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Rows' present states in working units, from which any curve follows."""
+
+    parameters: Floats
+    mean: Floats
+    variance: Floats
+    risk: Floats
+    time_unit: float
+    step: float | None
+    n_threads: int | None
+
+    def curves(self, kind: Kind, times: Floats) -> Floats:
+        """Return one kind of curve, (rows, times). Euler curves change only on the grid."""
+        check_fits(8.0 * len(self.risk) * len(times), "The curves", "Predict fewer rows at a time.")
+        (values,) = project(
+            self.parameters,
+            self.mean,
+            self.variance,
+            self.risk,
+            times / self.time_unit if self.step is None else whole_steps(times, self.step),
+            None if self.step is None else self.step / self.time_unit,
+            ("hazard" if kind == "hazard" else "cumulative_hazard",),
+            thread_count(self.n_threads),
+        )
+        if kind == "hazard":
+            values /= self.time_unit
+        elif kind == "survival":
+            np.exp(np.negative(values, out=values), out=values)
+        return values
+
+    def rows(self, at: Integers) -> Forecast:
+        """Return the forecast of some rows."""
+        return replace(self, mean=self.mean[at], variance=self.variance[at], risk=self.risk[at])
+
+    def functions(self, kind: Kind, times: Floats) -> NDArray[np.object_]:
+        """Return a callable for each row."""
+        functions = (Curve(self, row, kind, times) for row in range(len(self.risk)))
+        return np.fromiter(functions, dtype=object, count=len(self.risk))
+
+
+class Curve:
+    """One row's predicted curve. Call it with any times from 0 on.
+
+    Attributes
+    ----------
+    x : ndarray of shape (times,)
+        The estimator's ``unique_times_``, to plot against.
+    y : ndarray of shape (times,)
+        The curve at `x`.
+    domain : tuple of float
+        From 0 to infinity.
+    """
+
+    domain = (0.0, np.inf)
+
+    def __init__(self, forecast: Forecast, row: int, kind: Kind, x: Floats) -> None:
+        self._forecast, self._row, self.x = forecast, row, x
+        self._kind: Kind = kind
+
+    @property
+    def y(self) -> Floats:
+        """The curve at `x`."""
+        return np.asarray(self(self.x))
+
+    def __call__(self, times: ArrayLike) -> Floats | float:
+        """Evaluate the curve; the result has the shape of `times`."""
+        forecast = self._forecast.rows(np.array([self._row]))
+        values = forecast.curves(self._kind, as_times(np.ravel(times)))[0]
+        return float(values[0]) if np.ndim(times) == 0 else values.reshape(np.shape(times))
+
+    def __repr__(self) -> str:
+        return f"<{self._kind.replace('_', ' ')} curve of row {self._row}>"

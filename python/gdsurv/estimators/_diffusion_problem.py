@@ -1,0 +1,113 @@
+"""The diffusion model's likelihood as a problem for the inference layer."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gdsurv._typing import Floats, Numbers
+from gdsurv.data._subjects import Subjects
+from gdsurv.estimators._chart import Chart, Scales, feasible
+from gdsurv.inference._constraints import Constraints
+from gdsurv.inference._problem import Problem, with_jacobian
+from gdsurv.models._likelihood import Likelihood
+
+# The cost, in exact spans, of one evaluation of a pilot.
+_PILOT_WORK = 8000
+
+
+def weighted_spread(values: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """Return the mean and standard deviation along the first axis; 1 where there is no spread."""
+    share = weight / weight.sum()
+    mean = np.einsum("i,i...->...", share, values)
+    spread = np.sqrt(np.einsum("i,i...->...", share, (values - mean) ** 2))
+    return mean, np.where(spread > 1e-14 * np.abs(mean), spread, np.where(mean, np.abs(mean), 1.0))
+
+
+def event_rate(subjects: Subjects) -> float:
+    """Return events per unit of time at risk, or 1 if there is no such time."""
+    exposure = (subjects.weight * (subjects.exit - subjects.entry)).sum()
+    return float(subjects.weight[subjects.event].sum() / exposure) if exposure else 1.0
+
+
+class DiffusionProblem(Problem):
+    """What the latent and the joint fit share."""
+
+    spreads = ("b", "gamma0", "noise_variance")
+
+    def __init__(self, likelihood: Likelihood, constraints: Constraints, scales: Scales) -> None:
+        self.likelihood, self.scales, self._requested = likelihood, scales, constraints
+        self.constraints = feasible(constraints)
+        self.chart = Chart(self.constraints, likelihood.units, scales)
+        self.free, self.folds = self.chart.free, self.chart.folds
+        self.lower, self.upper = self.chart.lower, self.chart.upper
+        subjects = likelihood.subjects
+        self.size = float((subjects.weight * (subjects.event + subjects.n_measured)).sum())
+        squares = subjects.weight_squares
+        self.mean_weight = 1.0 if squares is None else float(squares.sum() / subjects.weight.sum())
+
+    @abstractmethod
+    def guesses(self) -> list[Floats]:
+        """Return working parameters to start from, the most likely first."""
+
+    def working(self, x: Floats) -> Floats:
+        """Return the working parameters at one point."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.chart.working(x[:, None])[:, 0])
+
+    def evaluate(self, x: Floats) -> tuple[float, Floats]:
+        with np.errstate(all="ignore"):
+            parameters, jacobian = with_jacobian(self.chart.working, x)
+            value, gradient = self.likelihood(parameters)
+            gradient = gradient @ jacobian
+            if np.isfinite(value + gradient @ gradient):
+                return value, gradient
+        return -np.inf, np.zeros(len(x))
+
+    def values(self, x: Numbers) -> Numbers:
+        return self.likelihood.units.to_user(self.chart.working(x))
+
+    def starts(self) -> list[Floats]:
+        units, wanted = self.likelihood.units, self.constraints.start
+        with np.errstate(all="ignore"):
+            guesses = self.guesses()
+            if wanted:
+                user = dict(zip(self.constraints.names, units.to_user(guesses[0]), strict=True))
+                held = {name: self.constraints.value_of(name) for name in user}
+                user |= {name: value for name, value in held.items() if value is not None}
+                guesses.insert(0, units.to_working(np.array(list((user | wanted).values()))))
+            points = [self._start_from(guess) for guess in guesses]
+        # With few free parameters, many guesses come to the same point.
+        return list({point.round(9).tobytes(): point for point in points}.values())
+
+    def score_variance(self, x: Floats) -> Floats | None:
+        squares = self.likelihood.subjects.weight_squares
+        if squares is None:
+            return None
+        parameters, jacobian = with_jacobian(self.chart.working, x)
+        scores = self.likelihood.scores(parameters) @ jacobian
+        return np.asarray(scores.T @ (scores * squares[:, None]))
+
+    def pilot(self) -> Self | None:
+        return self._pilot
+
+    @cached_property
+    def _pilot(self) -> Self | None:
+        subjects = self.likelihood.subjects
+        size = max(len(subjects) * _PILOT_WORK // self.likelihood.work, 100 * len(self.free))
+        if 2 * size > len(subjects):
+            return None
+        return type(self)(self.likelihood.on(subjects.sample(size)), self._requested, self.scales)
+
+    def holding(self, name: str, value: float, near: Floats) -> tuple[Self, Floats]:
+        problem = type(self)(self.likelihood, self._requested.holding(name, value), self.scales)
+        with np.errstate(all="ignore"):
+            return problem, problem._start_from(self.working(near))
+
+    def _start_from(self, working: Floats) -> Floats:
+        x = np.nan_to_num(self.chart.coordinates(working), posinf=0.0, neginf=0.0)
+        # The gradient is zero on a fold, so a search could never leave one.
+        return np.clip(np.where(self.folds & (x == 0), 0.02, x), self.lower, self.upper)

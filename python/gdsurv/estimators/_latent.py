@@ -1,0 +1,203 @@
+"""The diffusion model fitted to event times alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from gdsurv._threads import thread_count
+from gdsurv._typing import Floats, Table
+from gdsurv.data._columns import Columns
+from gdsurv.data._covariates import Encoder
+from gdsurv.data._estimability import check_events
+from gdsurv.data._grid import euler_step
+from gdsurv.data._messages import first_few
+from gdsurv.data._outcomes import Outcomes, read_outcomes
+from gdsurv.data._subjects import count_of, unmeasured_subjects
+from gdsurv.estimators._chart import GAMMA0, M0
+from gdsurv.estimators._concordance import concordance
+from gdsurv.estimators._curves import Forecast
+from gdsurv.estimators._diffusion import DiffusionEstimator
+from gdsurv.estimators._latent_problem import latent_problem, pin_origin_and_scale
+from gdsurv.inference._fit import Fit
+
+
+class LatentDiffusionSurvival(DiffusionEstimator):
+    """Survival driven by a health state Y that is never measured.
+
+    Y follows `DiffusionModel` from time 0, and ``exp(coef_ @ x)`` multiplies the whole hazard.
+    Event times cannot show Y's origin, scale or sign, so `mu1` is held at 0; `mu2` is held at
+    1 unless `fixed` gives `a0`, `b`, `m0` or `gamma0` a value other than zero; and `m0` is
+    reported as positive. Without covariates, `mu0` trades off exactly against `a1`, `b` and
+    `gamma0`: unless one of them is fixed, the solution with the least `mu0` is reported.
+
+    Parameters
+    ----------
+    scheme : {"exact", "euler"}
+        The closed form, or the 1986 likelihood, which is biased by the order of `step`.
+    step : float, optional
+        The Euler step, in the data's time unit. All times must be multiples of it.
+    fixed : mapping of str to float, optional
+        Parameters or covariate effects to hold. With all of them fixed, `fit` only evaluates.
+    start : mapping of str to float, optional
+        A point to search from, beside the built-in ones.
+    bounds : mapping of str to (lower, upper), optional
+        None stands for no limit.
+    n_threads : int, optional
+        By default, as many as OpenMP's settings and the CPU limit allow.
+
+    Attributes
+    ----------
+    params_ : dict of str to float
+        All of the model's parameters, in the data's time unit, at covariates of zero.
+    coef_ : ndarray of shape (covariates,)
+        Effects on the log hazard, in the order of the columns. A text or categorical column
+        has one for each category after its first.
+    model_ : DiffusionModel
+        Built from `params_`.
+    log_likelihood_, aic_, bic_ : float
+        The BIC counts rows.
+    converged_ : bool
+        False if the search warned.
+    unique_times_ : ndarray of shape (times,)
+        The distinct exit times.
+
+    References
+    ----------
+    Rajulton and Yashin (1986), cases 1 and 3.
+    """
+
+    _is_measured = False
+
+    def __init__(
+        self,
+        scheme: str = "exact",
+        step: float | None = None,
+        fixed: Mapping[str, float] | None = None,
+        start: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        n_threads: int | None = None,
+    ) -> None:
+        self.scheme = scheme
+        self.step = step
+        self.fixed = fixed
+        self.start = start
+        self.bounds = bounds
+        self.n_threads = n_threads
+
+    def fit(
+        self,
+        X: Table,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        entry: ArrayLike | None = None,
+    ) -> Self:
+        """Find the maximum-likelihood parameters.
+
+        Parameters
+        ----------
+        X : array-like or frame of shape (rows, columns), or None
+            Every column is a covariate. Text and categorical columns are encoded.
+        y : structured array of shape (rows,)
+            Event, time and optionally ``entry``; see `outcome`.
+        sample_weight : array-like of shape (rows,), optional
+            Whole numbers repeat rows. Other weights are taken as survey weights.
+        entry : array-like of shape (rows,), optional
+            Delayed entry, if `y` does not hold it.
+
+        Returns
+        -------
+        self
+        """
+        outcomes = read_outcomes(y, entry, sample_weight)
+        table = _table(X, len(outcomes))
+        encoder = Encoder.learn(table, table.names)
+        result = self._fit_encoded(encoder.encode(table), outcomes, encoder)
+        validate_data(self, table.header(), skip_check_array=True)
+        self._encoder = encoder
+        self.unique_times_ = np.unique(outcomes.time)
+        self._keep_diffusion(result, count_of(outcomes.weight))
+        return self
+
+    def predict(self, X: Table) -> Floats:
+        """Predict risk scores; higher is riskier at every time.
+
+        Parameters
+        ----------
+        X : array-like or frame of shape (rows, columns), or None
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            ``X @ coef_``, the log of the factor on the hazard.
+        """
+        check_is_fitted(self)
+        return np.asarray((self._covariates(X, 1) * self.coef_).sum(axis=1))
+
+    def score(
+        self,
+        X: Table,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        entry: ArrayLike | None = None,
+    ) -> float:
+        """Compute Harrell's concordance, comparing each event with those then at risk.
+
+        Parameters
+        ----------
+        X, y, sample_weight, entry
+            As in `fit`.
+
+        Returns
+        -------
+        float
+            From 0 to 1; 0.5 is no better than chance.
+        """
+        check_is_fitted(self)
+        outcomes = read_outcomes(y, entry, sample_weight)
+        risk = self._log_risk(self._covariates(X, len(outcomes)))
+        outcomes.check_length(len(risk))
+        start = np.full(len(risk), -np.inf) if outcomes.entry is None else outcomes.entry
+        return concordance(start, outcomes.time, outcomes.event, risk, outcomes.weight)
+
+    def _fit_encoded(self, covariates: Floats, outcomes: Outcomes, encoder: Encoder) -> Fit:
+        step = euler_step(self.scheme, self.step)
+        constraints = self._constraints(encoder)
+        if constraints.range_of("noise_variance") != (0.0, np.inf):
+            raise ValueError("The latent model has no noise_variance: Y is never measured.")
+        subjects = unmeasured_subjects(outcomes, covariates, step)
+        check_events(subjects, outcomes.event_name)
+        constraints = pin_origin_and_scale(constraints)
+        problem = latent_problem(subjects, constraints, step, thread_count(self.n_threads))
+        return self._solve(problem, encoder)
+
+    def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
+        return self._fit_encoded(self._covariates(X, len(outcomes)), outcomes, self._encoder)
+
+    def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
+        covariates = self._covariates(X, len(outcomes))
+        return self._evaluate(unmeasured_subjects(outcomes, covariates, self._step))
+
+    def _forecast(self, X: Table) -> Forecast:
+        covariates = self._covariates(X, 1)
+        mean, variance = (np.broadcast_to(self._working[j], len(covariates)) for j in (M0, GAMMA0))
+        return self._forecast_from(mean, variance, covariates)
+
+    def _covariates(self, X: Table, rows_if_none: int) -> Floats:
+        if X is None and self._encoder.features:
+            labels = [feature.label for feature in self._encoder.features]
+            raise ValueError(f"X is None, but the model needs the covariates {first_few(labels)}.")
+        table = _table(X, rows_if_none)
+        validate_data(self, table.header(), skip_check_array=True, reset=False)
+        return self._encoder.encode(table, by_position=True)
+
+
+def _table(X: Table, rows_if_none: int) -> Columns:
+    return Columns(np.empty((rows_if_none, 0)) if X is None else X)

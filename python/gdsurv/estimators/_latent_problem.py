@@ -1,0 +1,170 @@
+"""Searching the latent model's likelihood: its scale, its symmetries and its many maxima."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from gdsurv._typing import Floats
+from gdsurv.data._subjects import Subjects
+from gdsurv.estimators._chart import A0, A1, GAMMA0, M0, MU0, MU1, MU2, B, Scales, latent_sizes
+from gdsurv.estimators._diffusion_problem import DiffusionProblem, event_rate, weighted_spread
+from gdsurv.inference._constraints import Constraints
+from gdsurv.models._likelihood import Likelihood
+from gdsurv.models._units import Units
+
+# Shapes of the hazard to start from: a1, then a0, m0, b, sqrt(gamma0) and sqrt(mu0) in units of
+# their typical size. Of 64 quasi-random shapes, these are the ten that together most often
+# led to the best maximum of 46 real and simulated cohorts.
+_SHAPES = (
+    (-0.52, -0.73, 1.36, 0.37, 0.10, 0.31),
+    (-4.89, -0.09, 0.72, 0.10, 1.09, 0.75),
+    (-9.24, 0.81, 0.67, 0.46, 1.48, 0.51),
+    (8.19, -0.20, 0.96, 0.76, 0.07, 0.11),
+    (4.24, -0.02, 0.42, 0.05, 0.62, 0.49),
+    (-4.28, 1.27, 0.05, 0.06, 0.09, 0.81),
+    (-6.71, -1.00, 0.97, 0.25, 0.21, 0.43),
+    (0.06, -1.25, 1.81, 0.65, 1.00, 0.57),
+    (1.49, -1.45, 1.34, 0.08, 0.15, 0.24),
+    (-10.53, 0.27, 1.22, 0.09, 1.10, 0.26),
+)
+_TRADE_OFF = ("mu0", "a1", "b", "gamma0")
+_SETS_SCALE = {"a0": (1.0, 1.0), "b": (1.0, 0.5), "m0": (1.0, 0.0), "gamma0": (0.5, 0.0)}
+
+
+def pin_origin_and_scale(constraints: Constraints) -> Constraints:
+    """Hold what event times cannot show: mu1 at 0, and mu2 at 1 unless Y's scale is set."""
+    for name, default in (("mu1", 0.0), ("mu2", 1.0)):
+        if name == "mu2" and any(constraints.value_of(other) for other in _SETS_SCALE):
+            continue
+        constraints = constraints.holding(
+            name, float(np.clip(default, *constraints.range_of(name)))
+        )
+    return constraints.holding("noise_variance", 0.0)
+
+
+def latent_problem(
+    subjects: Subjects, constraints: Constraints, step: float | None, n_threads: int
+) -> LatentProblem:
+    """Choose working units and limits from the data."""
+    deaths, weight = subjects.exit[subjects.event], subjects.weight[subjects.event]
+    mean, spread = map(float, weighted_spread(deaths, weight))
+    time = mean or float(subjects.exit.max()) or 1.0
+    rate = event_rate(subjects)
+    implied = [
+        abs(constraints.value_of(name) or 0.0) ** power * time**time_power
+        for name, (power, time_power) in _SETS_SCALE.items()
+    ]
+    mu2 = constraints.value_of("mu2")
+    y_scale = np.sqrt(rate / mu2) if mu2 else max(implied) or np.sqrt(rate)
+    centre, scale = weighted_spread(subjects.covariates, subjects.weight)
+    units = Units(time, 0.0, float(y_scale), centre, scale, y_carries_risk=True)
+
+    # Y may not grow e^20-fold within the spread of the event times, nor overflow by the last
+    # exit, nor settle e^20 times over before the first.
+    exits = subjects.exit[subjects.exit > 0]
+    fastest = min(20 / spread, 250 / exits.max(initial=time))
+    slowest = -20 / exits.min(initial=time)
+    if step is not None:
+        slowest = -1 / step
+    scales = Scales(rate * time, (slowest * time, fastest * time))
+    return LatentProblem(Likelihood(subjects, units, step, n_threads), constraints, scales)
+
+
+class LatentProblem(DiffusionProblem):
+    """The likelihood of event times alone."""
+
+    def __init__(self, likelihood: Likelihood, constraints: Constraints, scales: Scales) -> None:
+        super().__init__(likelihood, constraints, scales)
+        self.n_redundant = int(
+            likelihood.subjects.covariates.shape[1] == 0
+            and constraints.value_of("mu2") != 0
+            and all(constraints.value_of(name) is None for name in _TRADE_OFF)
+        )
+
+    def guesses(self) -> list[Floats]:
+        # Y and -Y are the same model, unless a constraint tells them apart.
+        ranges = (self.constraints.range_of(name) for name in ("a0", "m0", "mu1"))
+        signs = (1,) if all(low == -high for low, high in ranges) else (1, -1)
+        guesses = []
+        for sign, (a1, a0, m0, b, spread, floor) in itertools.product(signs, _SHAPES):
+            y, pace = latent_sizes(a1)
+            guess = np.zeros(len(self.constraints.names))
+            guess[[A1, A0, M0]] = a1, sign * a0 * y * pace, sign * m0 * y
+            guess[[B, GAMMA0]] = (b * y) ** 2 * pace, (spread * y) ** 2
+            guess[[MU0, MU2]] = self.scales.hazard * floor**2, self.scales.hazard
+            guesses.append(guess)
+        return guesses
+
+    def canonical(self, x: Floats) -> Floats:
+        """Report the solution with the least mu0, and the sign of Y that makes m0 positive."""
+        working = self.working(x)
+        if self.n_redundant:
+            x = self._least_mu0(x, working)
+        mirrored = np.where(np.isin(self.free, (A0, M0)), -x, x)
+        if (working[M0], working[A0]) < (0, 0) and self._is_mirror(mirrored, working):
+            return mirrored
+        return x
+
+    def degeneracy(self, x: Floats) -> str | None:
+        if A1 not in self.free:
+            return None
+        a1, (slowest, fastest) = self.working(x)[A1], self.scales.a1_range
+        low, high = self.constraints.range_of("a1")
+        subjects = self.likelihood.subjects
+        if high == np.inf and a1 > 0.99 * fastest:
+            where = "a step or a spike at the last events"
+        elif low == -np.inf and a1 < 0.5 * slowest and subjects.event[subjects.exit == 0].any():
+            where = "a spike at the events at time 0"
+        else:
+            return None
+        return (
+            f"The fit is degenerate: the likelihood keeps rising as the hazard becomes {where}. "
+            "Bound or fix a1."
+        )
+
+    def _is_mirror(self, x: Floats, original: Floats) -> bool:
+        """Say whether `x` is allowed and is `original` with Y replaced by -Y."""
+        allowed = ((self.lower <= x) & (x <= self.upper)).all()
+        mirror = np.allclose(self.working(x)[[A0, M0]], -original[[A0, M0]], rtol=1e-9, atol=0)
+        return bool(allowed and mirror and self.constraints.value_of("mu1") == 0)
+
+    def _least_mu0(self, x: Floats, working: Floats) -> Floats:
+        """Slide along the ridge of equal likelihood as far as the bounds allow.
+
+        Adding d to gamma0 and 2 mu2 d to a1, and taking mu2 d from mu0 and 2 d (a1 + mu2 d)
+        from b^2, leaves the observed hazard as it was.
+        """
+        units, mu2, a1 = self.likelihood.units, working[MU2], working[A1]
+        low, high = (
+            units.to_working(np.where(np.isfinite(end), end, 0.0))
+            for end in (self.constraints.lower, self.constraints.upper)
+        )
+        high[np.isinf(self.constraints.upper)] = np.inf
+        least_mu0 = max(low[MU0], working[MU1] ** 2 / (4 * mu2))
+        most = min(
+            (working[MU0] - least_mu0) / mu2,
+            (high[A1] - a1) / (2 * mu2),
+            high[GAMMA0] - working[GAMMA0],
+        )
+
+        def b2_reaches(bound: float) -> tuple[float, float]:
+            root = np.sqrt(max(a1 * a1 + 2 * mu2 * (working[B] - bound), 0.0))
+            return (-a1 - root) / (2 * mu2), (-a1 + root) / (2 * mu2)
+
+        d = min(most, b2_reaches(low[B])[1])
+        if b2_reaches(high[B])[0] < d < b2_reaches(high[B])[1]:
+            d = b2_reaches(high[B])[0]
+        if not d * mu2 > 1e-13 * self.scales.hazard:
+            return x
+        moved = working.copy()
+        moved[[GAMMA0, A1, MU0, B]] += d, 2 * mu2 * d, -mu2 * d, -2 * d * (a1 + mu2 * d)
+        if d == (working[MU0] - least_mu0) / mu2:
+            moved[MU0] = least_mu0
+        elif d == b2_reaches(low[B])[1]:
+            moved[B] = low[B]
+        slid = self.chart.coordinates(moved)
+        # The Euler scheme's clamp, or the limit on a1, can break the identity.
+        same = self.evaluate(slid)[0] > self.evaluate(x)[0] - 1e-6 * self.mean_weight
+        return slid if same else x

@@ -1,0 +1,1 @@
+"""Constraints, the optimiser, covariances, summaries and profiles, for any likelihood."""

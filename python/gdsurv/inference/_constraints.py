@@ -1,0 +1,106 @@
+"""A user's `fixed`, `bounds` and `start`, checked against the parameters that exist."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gdsurv._typing import Flags, Floats
+from gdsurv.data._columns import as_number
+from gdsurv.data._messages import first_few
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The range of each parameter, in the user's units; a fixed one's is a single value."""
+
+    names: tuple[str, ...]
+    lower: Floats
+    upper: Floats
+    start: dict[str, float]
+
+    @property
+    def fixed(self) -> Flags:
+        """Which parameters are fixed."""
+        return np.asarray(self.lower == self.upper)
+
+    def range_of(self, name: str) -> tuple[float, float]:
+        """Return a parameter's bounds."""
+        index = self.names.index(name)
+        return float(self.lower[index]), float(self.upper[index])
+
+    def value_of(self, name: str) -> float | None:
+        """Return a parameter's fixed value, or None if it is free."""
+        low, high = self.range_of(name)
+        return low if low == high else None
+
+    def within(self, name: str, low: float, high: float) -> Constraints:
+        """Return a copy with one range replaced."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[self.names.index(name)], upper[self.names.index(name)] = low, high
+        return replace(self, lower=lower, upper=upper)
+
+    def holding(self, name: str, value: float) -> Constraints:
+        """Return a copy with one more parameter fixed."""
+        return self.within(name, value, value)
+
+
+def read_constraints(
+    names: tuple[str, ...], non_negative: Collection[str], fixed: Any, bounds: Any, start: Any
+) -> Constraints:
+    """Validate the three mappings. Each may be None."""
+    lower = np.array([0.0 if name in non_negative else -np.inf for name in names])
+    upper = np.full(len(names), np.inf)
+
+    def inside(name: str, value: Any, argument: str) -> float:
+        number, index = as_number(value, f"{argument}[{name!r}]"), names.index(name)
+        if not lower[index] <= number <= upper[index]:
+            raise ValueError(
+                f"{argument}[{name!r}] is {number:g}, but {name} must lie between "
+                f"{lower[index]:g} and {upper[index]:g}."
+            )
+        return number
+
+    for name, pair in _items(bounds, "bounds", names):
+        index = names.index(name)
+        low, high = _read_pair(pair, name)
+        lower[index], upper[index] = max(low, lower[index]), high
+        if high < lower[index]:
+            raise ValueError(
+                f"bounds[{name!r}] is {pair!r}, which leaves {name} no possible value."
+            )
+    held = {name: inside(name, value, "fixed") for name, value in _items(fixed, "fixed", names)}
+    starts = {
+        name: inside(name, value, "start")
+        for name, value in _items(start, "start", names)
+        if name not in held
+    }
+    for name, value in held.items():
+        lower[names.index(name)] = upper[names.index(name)] = value
+    return Constraints(names, lower, upper, starts)
+
+
+def _items(mapping: Any, argument: str, names: tuple[str, ...]) -> list[tuple[str, Any]]:
+    if mapping is None:
+        return []
+    if not isinstance(mapping, Mapping):
+        raise ValueError(f"{argument} must map parameter names to values, not be {mapping!r}.")
+    if unknown := [name for name in mapping if name not in names]:
+        raise ValueError(
+            f"{argument} names {first_few(unknown)}, which this model does not have. "
+            f"Choose from {first_few(names, 30)}."
+        )
+    return list(mapping.items())
+
+
+def _read_pair(pair: Any, name: str) -> tuple[float, float]:
+    if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+        raise ValueError(f"bounds[{name!r}] must be (lower, upper), with None for no limit.")
+    low, high = (
+        limit if end is None or end == limit else as_number(end, f"bounds[{name!r}]")
+        for end, limit in zip(pair, (-np.inf, np.inf), strict=True)
+    )
+    return low, high

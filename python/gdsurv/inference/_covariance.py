@@ -1,0 +1,63 @@
+"""The covariance of the estimates, and which of them it can be trusted for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gdsurv._typing import Flags, Floats
+from gdsurv.inference._newton import Optimum, positive_inverse
+from gdsurv.inference._problem import Problem, with_jacobian
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """For all parameters, fixed ones included, in the user's units."""
+
+    std_error: Floats
+    design_effect: Floats
+    """By how much survey weights inflate a likelihood-ratio statistic; 1 without them."""
+    on_boundary: Flags
+    undetermined: Flags
+    near_zero: Flags
+
+
+def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
+    """Invert the information, with coordinates on a boundary held there.
+
+    Directions that the data leave flat are kept, with a huge variance, so they widen exactly
+    those errors that depend on them. A parameter is undetermined when its error exceeds both
+    its own size and the scale on which it could matter, which is one in the coordinates.
+    """
+    x, inside = optimum.x, ~optimum.on_boundary
+    plain = np.zeros((len(x), len(x)))
+    block = np.ix_(inside, inside)
+    plain[block] = positive_inverse(optimum.information[block], problem)
+    filling = problem.score_variance(x)
+    covariance = plain if filling is None else plain @ filling @ plain
+
+    jacobian = with_jacobian(problem.values, x)[1]
+    # Rows are rescaled so that a parameter of size 1e-200 does not underflow when squared.
+    scale = np.maximum(np.abs(x), 1.0)
+    reach = np.abs(jacobian) @ scale
+    rows = jacobian / np.where(reach > 0, reach, 1.0)[:, None]
+    variance, plain_variance = (
+        np.einsum("ij,jk,ik->i", rows, c, rows) for c in (covariance, plain)
+    )
+    # Flatness is judged without the sandwich, which hides a direction that no score has.
+    own_error = np.sqrt(np.diag(plain) * problem.mean_weight)
+    flat = plain_variance * problem.mean_weight > 1
+
+    def by_parameter(flags: Flags) -> Flags:
+        return np.isin(np.arange(len(jacobian)), problem.free[flags])
+
+    is_spread = np.isin(np.array(problem.constraints.names)[problem.free], problem.spreads)
+    return Uncertainty(
+        std_error=np.sqrt(variance) * reach,
+        design_effect=np.where(
+            ~flat & (variance > 0), variance / plain_variance, problem.mean_weight
+        ),
+        on_boundary=by_parameter(optimum.on_boundary),
+        undetermined=by_parameter(own_error > scale) | flat,
+        # The variance x**2 has error 2 x error(x); its 95% interval reaches zero.
+        near_zero=by_parameter(is_spread & problem.folds & (np.abs(x) < 1.96 * 2 * own_error)),
+    )

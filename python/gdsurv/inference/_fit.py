@@ -1,0 +1,104 @@
+"""One maximum-likelihood fit, and its summary table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from sklearn.exceptions import ConvergenceWarning
+
+from gdsurv._typing import Flags, Floats
+from gdsurv._warnings import warn
+from gdsurv.data._columns import as_number
+from gdsurv.inference._blas import one_blas_thread
+from gdsurv.inference._covariance import assess
+from gdsurv.inference._optimise import maximise
+from gdsurv.inference._problem import Problem, with_jacobian
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The result, with one entry for each of the problem's parameters in every array."""
+
+    problem: Problem
+    x: Floats
+    log_likelihood: float
+    converged: bool
+    estimate: Floats
+    std_error: Floats
+    """NaN wherever `notes` gives a reason."""
+    notes: tuple[str, ...]
+    design_effect: Floats
+
+    @property
+    def n_free(self) -> int:
+        """How many parameters the information criteria count."""
+        return len(self.problem.free) - self.problem.n_redundant
+
+    def summary(self, level: float, tested: Flags) -> pd.DataFrame:
+        """Tabulate Wald intervals, and p-values against zero for the `tested` parameters."""
+        constraints = self.problem.constraints
+        reach = normal_quantile(level) * self.std_error
+        p_value = 2 * special.ndtr(-np.abs(self.estimate / self.std_error))
+        return pd.DataFrame(
+            {
+                "estimate": self.estimate,
+                "std_error": self.std_error,
+                "lower": np.maximum(self.estimate - reach, constraints.lower),
+                "upper": np.minimum(self.estimate + reach, constraints.upper),
+                "p_value": np.where(tested, p_value, np.nan),
+                "note": self.notes,
+            },
+            index=pd.Index(constraints.names, name="parameter"),
+        )
+
+
+def normal_quantile(level: float) -> float:
+    """Return how many standard errors a two-sided interval of this level reaches."""
+    if not 0 < as_number(level, "level") < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not be {level!r}.")
+    return float(special.ndtri((1 + level) / 2))
+
+
+@one_blas_thread()
+def fit(problem: Problem, unbounded: Flags) -> Fit:
+    """Maximise, warn if that failed, and assess. `unbounded` flags known runaway parameters."""
+    optimum = maximise(problem, problem.starts())
+    if not np.isfinite(optimum.log_likelihood):
+        raise ValueError(
+            "The data are impossible at the fixed values: the hazard is zero at an event, a "
+            "measurement has no variance, or the moments overflow. Change those values."
+        )
+    degeneracy = problem.degeneracy(optimum.x)
+    if degeneracy:
+        warn(degeneracy, ConvergenceWarning)
+    elif not optimum.converged:
+        warn(
+            "The fit did not converge: the likelihood was still rising when the search stopped. "
+            "Fix or bound the parameters that the data do not determine.",
+            ConvergenceWarning,
+        )
+    constraints = problem.constraints
+    with np.errstate(all="ignore"):
+        estimate = with_jacobian(problem.values, optimum.x)[0]
+        uncertainty = assess(problem, optimum)
+    estimate = np.clip(estimate, constraints.lower, constraints.upper)
+    estimate[constraints.fixed] = constraints.lower[constraints.fixed]
+    reasons = {
+        "fixed": constraints.fixed,
+        "unbounded: a group has no events": unbounded,
+        "on a boundary": uncertainty.on_boundary,
+        "not determined: cannot be told from 0": uncertainty.near_zero,
+        "not determined by the data": uncertainty.undetermined | ~(uncertainty.std_error > 0),
+    }
+    notes = np.select(list(reasons.values()), list(reasons), default="")
+    return Fit(
+        problem,
+        optimum.x,
+        optimum.log_likelihood,
+        optimum.converged and not degeneracy,
+        estimate,
+        np.where(notes == "", uncertainty.std_error, np.nan),
+        tuple(notes.tolist()),
+        uncertainty.design_effect,
+    )

@@ -1,0 +1,159 @@
+"""Finishing a search: Newton steps to a maximum, which leave its curvature behind."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gdsurv._typing import Flags, Floats
+from gdsurv.inference._problem import Problem
+
+# Gains in log-likelihood: too small to pursue, and too small to matter if out of reach.
+_NEGLIGIBLE = 1e-8
+_HARMLESS = 1e-4
+# The curvature is measured once a round, and updated from gradients within it.
+_MOST_ROUNDS = 25
+_STEPS_PER_ROUND = 20
+_DIFFERENCE = 2e-5
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search ended."""
+
+    x: Floats
+    log_likelihood: float
+    information: Floats
+    """Minus the Hessian at `x`."""
+    on_boundary: Flags
+    converged: bool
+
+
+def observed_information(problem: Problem, x: Floats) -> Floats:
+    """Return minus the Hessian, by central differences of the analytic gradient."""
+
+    def column(j: int, step: float) -> Floats:
+        shift = np.zeros(len(x))
+        shift[j] = step
+        return (problem.evaluate(x - shift)[1] - problem.evaluate(x + shift)[1]) / (2 * step)
+
+    information = np.empty((len(x), len(x)))
+    for j in range(len(x)):
+        information[j] = column(j, _DIFFERENCE)
+        sharpness = abs(information[j, j]) / problem.size
+        if sharpness > 1e3:
+            information[j] = column(j, _DIFFERENCE / np.sqrt(sharpness))
+    return (information + information.T) / 2
+
+
+def positive_inverse(information: Floats, problem: Problem) -> Floats:
+    """Invert, taking curvatures by their size; a flat direction gets a huge variance."""
+    scale = np.sqrt(np.maximum(np.abs(np.diag(information)), problem.size))
+    curvatures, directions = np.linalg.eigh(information / np.outer(scale, scale))
+    directions /= scale[:, None]
+    return np.asarray((directions / np.maximum(np.abs(curvatures), 1e-11)) @ directions.T)
+
+
+class _Climb:
+    """A point that only moves uphill, or sideways onto a boundary."""
+
+    def __init__(self, problem: Problem, x: Floats) -> None:
+        self.problem, self.x = problem, x
+        self.value, self.gradient = problem.evaluate(x)
+        self.negligible = max(_NEGLIGIBLE * problem.mean_weight, 1e-14 * abs(self.value))
+
+    def move(self, x: Floats, least_gain: float) -> bool:
+        x = np.clip(x, self.problem.lower, self.problem.upper)
+        value, gradient = self.problem.evaluate(x)
+        if not value - self.value >= least_gain:
+            return False
+        self.x, self.value, self.gradient = x, value, gradient
+        return True
+
+    def pushes_out(self, direction: Floats) -> Flags:
+        at_lower, at_upper = self.x <= self.problem.lower, self.x >= self.problem.upper
+        return np.asarray((at_lower & (direction <= 0)) | (at_upper & (direction >= 0)))
+
+    def held(self) -> Flags:
+        return np.asarray(self.pushes_out(self.gradient) | (self.problem.folds & (self.x == 0)))
+
+    def newton_step(self, information: Floats) -> Floats:
+        held = self.held()
+        while True:
+            step = np.zeros(len(self.x))
+            inverse = positive_inverse(information[np.ix_(~held, ~held)], self.problem)
+            step[~held] = inverse @ self.gradient[~held]
+            blocked = self.pushes_out(step) & ~held
+            if not blocked.any():
+                return step
+            held |= blocked
+
+    def search_along(self, step: Floats) -> bool:
+        step = step / max(1.0, float((np.abs(step) / np.maximum(np.abs(self.x), 1.0)).max()))
+        bound = np.where(step > 0, self.problem.upper, self.problem.lower)
+        room = np.divide(bound - self.x, step, out=np.full(len(step), np.inf), where=step != 0)
+        # A hair past the first bound, so that clipping lands exactly on it.
+        length = min(1.0, room.min() * (1 + 1e-9))
+        slope = float(self.gradient @ step)
+        for _ in range(15):
+            if self.move(self.x + length * step, 1e-4 * length * slope - self.negligible / 100):
+                return True
+            length /= 3
+        return False
+
+    def quasi_newton(self, information: Floats) -> float:
+        """Take one round of steps, and return the gain that the last one promised."""
+        for _ in range(_STEPS_PER_ROUND):
+            step = self.newton_step(information)
+            promised = float(self.gradient @ step / 2)
+            before, gradient = self.x, self.gradient
+            if promised <= self.negligible or not self.search_along(step):
+                break
+            information = _bfgs_update(information, self.x - before, gradient - self.gradient)
+        self.settle_on_folds(information)
+        return promised
+
+    def settle_on_folds(self, information: Floats) -> None:
+        """Put exactly on its boundary any coordinate that loses nothing by it."""
+        cost = np.abs(np.diag(information)) * self.x**2
+        near = self.problem.folds & (self.x != 0) & (cost < 1e-2 * self.problem.mean_weight)
+        for j in np.flatnonzero(near):
+            self.move(np.where(np.arange(len(self.x)) == j, 0.0, self.x), -100 * self.negligible)
+
+    def leave_saddle(self, information: Floats) -> bool:
+        """Move along a direction that curves upwards; a fold is stationary even at a minimum."""
+        movable = ~self.pushes_out(self.gradient)
+        curvatures, directions = np.linalg.eigh(information[np.ix_(movable, movable)])
+        direction = np.zeros(len(self.x))
+        for curvature, direction[movable] in zip(curvatures, directions.T, strict=True):
+            for length in (0.3, -0.3, 0.05, -0.05, 5e-3, -5e-3, 5e-4, -5e-4):
+                promising = -curvature * length**2 > 2000 * self.negligible
+                if promising and self.move(self.x + length * direction, 1000 * self.negligible):
+                    return True
+        return False
+
+
+def refine(problem: Problem, x: Floats, guess: Floats | None = None) -> Optimum:
+    """Climb from `x` to a maximum. A `guess` at the information saves measuring it once."""
+    climb = _Climb(problem, x)
+    harmless = _HARMLESS * problem.mean_weight
+    if guess is not None:
+        climb.quasi_newton(guess)
+    information = observed_information(problem, climb.x)
+    for _ in range(_MOST_ROUNDS):
+        start, height = climb.x, climb.value
+        promised = climb.quasi_newton(information)
+        if climb.x is start and not climb.leave_saddle(information):
+            return Optimum(start, height, information, climb.held(), promised < harmless)
+        information = observed_information(problem, climb.x)
+        # A ridge that rises for ever, but only by nothing, is as good as a peak.
+        if climb.value - height < harmless / 100 and promised > climb.negligible:
+            return Optimum(climb.x, climb.value, information, climb.held(), True)
+    return Optimum(climb.x, climb.value, information, climb.held(), climb.value - height < harmless)
+
+
+def _bfgs_update(information: Floats, step: Floats, fall: Floats) -> Floats:
+    pushed = information @ step
+    if step @ fall <= 0 or step @ pushed <= 0:
+        return information
+    gained, lost = np.outer(fall, fall) / (step @ fall), np.outer(pushed, pushed) / (step @ pushed)
+    return np.asarray(information + gained - lost)

@@ -1,0 +1,89 @@
+"""The search for the best maximum, shared by all estimators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize
+
+from gdsurv._typing import Floats
+from gdsurv.inference._blas import one_blas_thread
+from gdsurv.inference._newton import Optimum, observed_information, refine
+from gdsurv.inference._problem import Problem
+
+_MOST_FINALISTS = 3
+
+
+@one_blas_thread()
+def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
+    """Climb roughly from every start, then finish the best few exactly.
+
+    A large problem does the rough part on its pilot. A degenerate optimum is returned only
+    if there is no other.
+    """
+    if len(problem.free) == 0:
+        x = np.empty(0)
+        return Optimum(x, problem.evaluate(x)[0], np.empty((0, 0)), np.empty(0, dtype=bool), True)
+    pilot = problem.pilot()
+    scout = pilot or problem
+    ends = sorted((_climb_roughly(scout, x) for x in starts), key=lambda end: -end[0])
+    if not np.isfinite(ends[0][0]):
+        raise ValueError(
+            "The likelihood is zero or overflows at every starting point. "
+            "Check the values in fixed and bounds, and their units."
+        )
+    proper: list[Optimum] = []
+    degenerate: list[Optimum] = []
+    tried: list[float] = []
+    # How far below the best a rough end may be and still overtake it.
+    margin = problem.mean_weight + (0.0 if pilot is None else 2e-3 * problem.size)
+    leader = None
+    for value, x in sorted(ends, key=lambda end: scout.degeneracy(end[1]) is not None):
+        if not np.isfinite(value) or any(abs(value - old) < 1e-2 * margin for old in tried):
+            continue
+        if leader is not None and (
+            value < leader - margin or len(proper) == _MOST_FINALISTS or scout.degeneracy(x)
+        ):
+            break
+        tried.append(value)
+        optimum = _finish(problem, x, None if pilot is None else observed_information(pilot, x))
+        if problem.degeneracy(optimum.x):
+            degenerate.append(optimum)
+        else:
+            proper.append(optimum)
+            leader = value if leader is None else leader
+    return max(proper or degenerate, key=lambda optimum: optimum.log_likelihood)
+
+
+def _climb_roughly(problem: Problem, start: Floats) -> tuple[float, Floats]:
+    """Return the best value and point that a quasi-Newton run from `start` meets."""
+    best = (-np.inf, start)
+
+    def loss(x: Floats) -> tuple[float, Floats]:
+        nonlocal best
+        value, gradient = problem.evaluate(x)
+        if value > best[0]:
+            best = (value, np.clip(x, problem.lower, problem.upper))
+        if value == -np.inf:
+            return 1e10, gradient
+        return -value / problem.size, -gradient / problem.size
+
+    optimize.minimize(
+        loss,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(problem.lower, problem.upper),
+        options={"ftol": 1e-8, "maxiter": 150},
+    )
+    return best
+
+
+def _finish(problem: Problem, x: Floats, guess: Floats | None) -> Optimum:
+    optimum = refine(problem, problem.canonical(x), guess)
+    # Climbing can cross into the part of the space that the convention maps elsewhere.
+    for _ in range(3):
+        x = problem.canonical(optimum.x)
+        if np.array_equal(x, optimum.x):
+            break
+        optimum = refine(problem, x)
+    return optimum

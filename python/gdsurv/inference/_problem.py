@@ -1,0 +1,74 @@
+"""What inference needs to know about a likelihood."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from gdsurv._typing import Flags, Floats, Integers, Numbers
+from gdsurv.inference._constraints import Constraints
+
+_COMPLEX_STEP = 1e-100
+
+
+def with_jacobian(function: Callable[[Numbers], Numbers], x: Floats) -> tuple[Floats, Floats]:
+    """Return `function(x)` and its Jacobian, exact to rounding, by a complex step.
+
+    `function` must be analytic and map a matrix of points, one per column, to another.
+    """
+    values = function(x[:, None] + np.eye(len(x), len(x) + 1) * (1j * _COMPLEX_STEP))
+    return values[:, -1].real, values[:, :-1].imag / _COMPLEX_STEP
+
+
+class Problem(ABC):
+    """A log-likelihood in coordinates of order one, a coordinate for each free parameter."""
+
+    constraints: Constraints
+    free: Integers
+    """The parameter that each coordinate belongs to."""
+    lower: Floats
+    upper: Floats
+    folds: Flags
+    """Coordinates that enter only as their square, so that zero is a boundary."""
+    size: float
+    """About the curvature that a well-determined coordinate has."""
+    mean_weight: float
+    """The log-likelihood's unit: 1, except with survey weights."""
+    spreads: tuple[str, ...] = ()
+    """Parameters whose error bar means nothing unless the data can tell them from zero."""
+    n_redundant: int = 0
+    """How many of the free parameters `canonical` sets by convention."""
+
+    @abstractmethod
+    def evaluate(self, x: Floats) -> tuple[float, Floats]:
+        """Return the log-likelihood and its gradient; minus infinity where either overflows."""
+
+    @abstractmethod
+    def values(self, x: Numbers) -> Numbers:
+        """Return all parameters in the user's units, in the form that `with_jacobian` needs."""
+
+    @abstractmethod
+    def starts(self) -> list[Floats]:
+        """Return the points to search from; the same ones every time."""
+
+    @abstractmethod
+    def score_variance(self, x: Floats) -> Floats | None:
+        """Return the sandwich's filling if there are survey weights, else None."""
+
+    @abstractmethod
+    def pilot(self) -> Problem | None:
+        """Return a cheap stand-in, in the same coordinates, if this problem is large."""
+
+    @abstractmethod
+    def holding(self, name: str, value: float, near: Floats) -> tuple[Problem, Floats]:
+        """Return the problem with one more parameter fixed, and `near` in its coordinates."""
+
+    def canonical(self, x: Floats) -> Floats:
+        """Choose one point among those that the data cannot tell apart."""
+        return x
+
+    def degeneracy(self, x: Floats) -> str | None:
+        """Explain why `x` is no proper maximum, if it lies where the likelihood has no limit."""
+        return None

@@ -1,0 +1,129 @@
+"""Profile likelihoods: one parameter held at a series of values, the rest refitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from gdsurv._typing import Floats
+from gdsurv._warnings import warn
+from gdsurv.data._messages import first_few
+from gdsurv.inference._fit import Fit, normal_quantile
+from gdsurv.inference._optimise import maximise
+from gdsurv.inference._problem import with_jacobian
+
+_MOST_POINTS_A_SIDE = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The highest log-likelihood at each value of one parameter.
+
+    Attributes
+    ----------
+    name : str
+        The parameter or covariate.
+    values : ndarray of shape (points,)
+        In increasing order, in the parameter's unit.
+    log_likelihood : ndarray of shape (points,)
+        With every other free parameter refitted.
+    interval : tuple of float
+        The values that a likelihood-ratio test at `level` accepts, around the estimate. Where
+        the profile never falls far enough, that end is the parameter's bound or infinite.
+    level : float
+        The interval's confidence level.
+    """
+
+    name: str
+    values: Floats
+    log_likelihood: Floats
+    interval: tuple[float, float]
+    level: float
+
+
+class _Tracer:
+    """Refits at any value, starting also from the nearest value already done."""
+
+    def __init__(self, fit: Fit, name: str) -> None:
+        self.fit, self.name = fit, name
+        self.index = fit.problem.constraints.names.index(name)
+        self.estimate = float(fit.estimate[self.index])
+        self.heights = {self.estimate: fit.log_likelihood}
+        self._solutions = {self.estimate: (fit.problem, fit.x)}
+
+    def height(self, value: float) -> float:
+        if value not in self.heights:
+            source, x = self._solutions[min(self._solutions, key=lambda old: abs(old - value))]
+            try:
+                problem, warm = source.holding(self.name, value, x)
+                optimum = maximise(problem, [warm, *problem.starts()])
+            except ValueError:
+                # No model is possible with the parameter there.
+                self.heights[value] = -np.inf
+            else:
+                self.heights[value] = optimum.log_likelihood
+                self._solutions[value] = (problem, optimum.x)
+        return self.heights[value]
+
+    def distance(self, value: float) -> float:
+        """Return the root of the likelihood-ratio statistic, which is near linear."""
+        fall = max(self.fit.log_likelihood - self.height(value), 0.0)
+        return min(float(np.sqrt(2 * fall / self.fit.design_effect[self.index])), 1e3)
+
+    def end(self, bound: float, reach: float) -> float:
+        """Walk towards `bound`, and return where the distance reaches `reach`."""
+        stride = np.copysign(self._first_stride(), bound - self.estimate)
+        here = self.estimate
+        for _ in range(_MOST_POINTS_A_SIDE):
+            if here == bound:
+                break
+            there = float(bound if abs(stride) >= abs(bound - here) else here + stride)
+            if self.distance(there) > reach:
+                return float(
+                    optimize.brentq(
+                        lambda value: self.distance(value) - reach,
+                        here,
+                        there,
+                        xtol=1e-3 * abs(there - here),
+                    )
+                )
+            stride *= np.clip(0.5 / max(self.distance(there) - self.distance(here), 1e-9), 1, 3)
+            here = there
+        return bound
+
+    def _first_stride(self) -> float:
+        error = self.fit.std_error[self.index]
+        if np.isfinite(error):
+            return float(error / 2)
+        # Without an error bar, a small move of its coordinate is the only scale there is.
+        problem, x = self.fit.problem, self.fit.x
+        own = problem.free == self.index
+        shift = np.where(x + 0.05 > problem.upper, -0.05, 0.05) * own
+        moved = with_jacobian(problem.values, x + shift)[0][self.index]
+        return float(abs(moved - self.estimate)) or 0.05
+
+
+def profile(fit: Fit, name: str, values: Floats | None, level: float) -> Profile:
+    """Trace the profile at `values`, or on a grid that covers the interval."""
+    constraints = fit.problem.constraints
+    free = [constraints.names[index] for index in fit.problem.free]
+    if name not in free:
+        fault = "is fixed in this fit" if name in constraints.names else "is not in this model"
+        raise ValueError(f"{name!r} {fault}. Profile one of {first_few(free, 30)}.")
+    reach = normal_quantile(level)
+    low, high = constraints.range_of(name)
+    if values is not None and ((values < low) | (values > high)).any():
+        raise ValueError(f"values for {name} must lie between {low:g} and {high:g}.")
+    tracer = _Tracer(fit, name)
+    interval = (tracer.end(low, reach), tracer.end(high, reach))
+    grid = np.unique(list(tracer.heights) if values is None else values)
+    heights = np.array([tracer.height(value) for value in grid.tolist()])
+    best = max(tracer.heights, key=tracer.heights.__getitem__)
+    if tracer.heights[best] > fit.log_likelihood + 0.01 * fit.problem.mean_weight:
+        warn(
+            f"The profile of {name} rises above the fit, to {tracer.heights[best]:.3f} at "
+            f"{best:g}. Refit with that value in start, or with bounds that exclude it."
+        )
+    return Profile(name, grid, heights, interval, level)

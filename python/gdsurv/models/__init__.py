@@ -1,0 +1,1 @@
+"""Parameters in; curves, likelihoods and samples out. Nothing here knows of fitting."""

@@ -1,0 +1,89 @@
+"""The result of a simulation."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gdsurv._typing import Flags, Floats, Integers
+from gdsurv.data._outcomes import structured
+
+MARKER = "y1"
+
+
+class Measurements(NamedTuple):
+    """The visits attended, sorted by person and time."""
+
+    counts: Integers
+    time: Floats
+    value: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Simulated people. Times are in the model's unit.
+
+    Attributes
+    ----------
+    time : ndarray of shape (n,)
+        The time of death or censoring.
+    event : ndarray of bool, shape (n,)
+        True for a death.
+    entry : ndarray of shape (n,), or None
+        The entry times, if any were given.
+    path_times : ndarray of shape (points,), or None
+        The grid of the kept paths.
+    paths : ndarray of shape (n, points), or None
+        Y without measurement error; NaN before entry and after exit.
+    exit_state : ndarray of shape (n,), or None
+        Y at death or censoring, kept along with the paths.
+    """
+
+    time: Floats
+    event: Flags
+    entry: Floats | None = None
+    path_times: Floats | None = None
+    paths: Floats | None = None
+    exit_state: Floats | None = None
+    _measurements: Measurements | None = field(default=None, repr=False)
+    _covariates: dict[str, Floats] = field(default_factory=dict, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def y(self) -> NDArray[np.void]:
+        """The outcomes as the estimators take them, one per person, of shape (n,)."""
+        return structured(self.event, self.time, self.entry)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the cohort as a table: one row per visit, or per person if none were planned.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``id``, ``visit_time``, ``y1`` (the measurement), ``time`` and ``event``;
+            then ``entry``, if entries were given or anyone enters before their first visit;
+            then the covariates. Someone who left before any visit has one row, at entry, with
+            ``y1`` missing.
+        """
+        person = np.arange(len(self))
+        entry = self.entry
+        visits: dict[str, NDArray[Any]] = {}
+        if self._measurements is not None:
+            counts, time, value = self._measurements
+            start = np.zeros(len(self)) if entry is None else entry
+            first = np.cumsum(counts) - counts
+            unseen = counts == 0
+            if unseen.any() or (time[first] > start).any():
+                entry = start
+            visits["visit_time"] = np.insert(time, first[unseen], start[unseen])
+            visits[MARKER] = np.insert(value, first[unseen], np.nan)
+            person = np.repeat(person, np.maximum(counts, 1))
+        personal: dict[str, NDArray[Any]] = {"time": self.time, "event": self.event}
+        if entry is not None:
+            personal["entry"] = entry
+        repeated = {name: values[person] for name, values in (personal | self._covariates).items()}
+        return pd.DataFrame({"id": person, **visits, **repeated})

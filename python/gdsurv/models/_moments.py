@@ -1,0 +1,81 @@
+"""Survivors' moments and hazard, projected forward from any Gaussian state."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+import gdcore
+from gdsurv._typing import Floats
+
+Quantity = Literal["mean", "variance", "hazard", "cumulative_hazard"]
+_VALUES_PER_THREAD = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The state of a cohort at a series of times. Every field has shape (times,).
+
+    Attributes
+    ----------
+    times : ndarray
+        As requested, in the model's time unit.
+    mean, variance : ndarray
+        Of Y, in its unit and that unit squared.
+    hazard : ndarray
+        The observed hazard: the mean of the individual one, per unit of time.
+    cumulative_hazard, survival : ndarray
+        Since time 0.
+    """
+
+    times: Floats
+    mean: Floats
+    variance: Floats
+    hazard: Floats
+    cumulative_hazard: Floats
+
+    @property
+    def survival(self) -> Floats:
+        """The probability of being alive, of shape (times,)."""
+        return np.exp(-self.cumulative_hazard)
+
+
+def project(
+    parameters: Floats,
+    mean: Floats | float,
+    variance: Floats | float,
+    risk: Floats | float,
+    durations: Floats,
+    step: float | None,
+    wanted: tuple[Quantity, ...],
+    n_threads: int,
+) -> list[Floats]:
+    """Return the wanted quantities, each of shape (starts, times).
+
+    `durations` has shape (times,), or (starts, 1) for the exact scheme to give every start
+    its own. Under the Euler scheme they are numbers of steps.
+    """
+    starts = [np.atleast_1d(np.asarray(value, dtype=float)) for value in (mean, variance, risk)]
+    shape = np.broadcast_shapes(durations.shape, *((len(start), 1) for start in starts))
+    restore = None
+    if step is not None:
+        durations, restore = np.unique(durations, return_inverse=True)
+    elif shape[0] == 1:
+        # With a single start, the lanes are better spent on the times.
+        durations = durations.reshape(-1, 1)
+    n, n_times = np.broadcast_shapes(durations.shape, *((len(start), 1) for start in starts))
+    outputs = {str(name): np.empty((n, n_times)) for name in wanted}
+    gdcore.moments.project(
+        parameters,
+        np.broadcast_to(starts[0], n),
+        np.broadcast_to(starts[1], n),
+        np.broadcast_to(starts[2], n),
+        np.broadcast_to(durations, (n, n_times)),
+        step or 0.0,
+        max(1, min(n_threads, n * n_times // _VALUES_PER_THREAD)),
+        **outputs,
+    )
+    return [
+        output.reshape(shape) if restore is None else output[:, restore]
+        for output in outputs.values()
+    ]
