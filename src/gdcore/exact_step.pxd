@@ -35,6 +35,7 @@ cdef struct Basis:
     vec d    # c - a1 s
     vec d1   # s - a1 c2
     vec d2   # the integral of d1
+    vec d3   # f - a1 g
     vec u    # c + a1 s
     vec log_scale  # a1 t - log(one)
 
@@ -95,11 +96,14 @@ cdef inline void series_basis(
     basis.d = c - k.a1 * basis.s
     basis.d1 = basis.s - k.a1 * basis.c2
     basis.d2 = basis.c2 - k.a1 * t2 * t * e3
+    basis.d3 = basis.f - k.a1 * basis.g
     basis.u = c + k.a1 * basis.s
     basis.log_scale = k.a1 * t
 
 
-cdef inline void scaled_basis(const Flow* flow, vec t, mask lanes, Basis* basis) noexcept nogil:
+cdef inline void scaled_basis(
+    const Coefficients* k, const Flow* flow, vec t, mask lanes, Basis* basis
+) noexcept nogil:
     """For kappa t >= 1, in `lanes`. Nothing here grows exponentially, however long t is."""
     cdef vec e = exp(-flow.kappa * t)
     cdef vec e2 = e * e
@@ -110,6 +114,7 @@ cdef inline void scaled_basis(const Flow* flow, vec t, mask lanes, Basis* basis)
     cdef vec c2 = 0.5 * rise * rise
     cdef vec f = (t * c - s) * per_kappa2
     cdef vec g = (t * s - 2.0 * c2) * per_kappa2
+    cdef vec d = e2 + flow.down * s
     cdef vec d2 = e * (t - rise) * flow.inverse_kappa + flow.down * (s - t * e) * per_kappa2
     basis.one = select(lanes, e, basis.one)
     basis.s = select(lanes, s, basis.s)
@@ -118,9 +123,10 @@ cdef inline void scaled_basis(const Flow* flow, vec t, mask lanes, Basis* basis)
     basis.g = select(lanes, g, basis.g)
     basis.f2 = select(lanes, (t * t * s - 3.0 * f) * per_kappa2, basis.f2)
     basis.g2 = select(lanes, (t * f - 4.0 * g) * per_kappa2, basis.g2)
-    basis.d = select(lanes, e2 + flow.down * s, basis.d)
+    basis.d = select(lanes, d, basis.d)
     basis.d1 = select(lanes, e * rise + flow.down * c2, basis.d1)
     basis.d2 = select(lanes, d2, basis.d2)
+    basis.d3 = select(lanes, (t * d - s + 2.0 * k.a1 * c2) * per_kappa2, basis.d3)
     basis.u = select(lanes, e2 + flow.up * s, basis.u)
     basis.log_scale = select(lanes, flow.up * t, basis.log_scale)
 
@@ -133,7 +139,7 @@ cdef inline void advance(
     cdef mask is_long = ~less(flow.kappa * t, 1.0)
     series_basis(k, flow, t, &b)
     if any_lane(is_long):
-        scaled_basis(flow, t, is_long, &b)
+        scaled_basis(k, flow, t, is_long, &b)
 
     cdef vec m = start.m
     cdef vec gamma = start.gamma
@@ -148,7 +154,7 @@ cdef inline void advance(
     span.quadratic = inverse_z * (
         (k.mu2 * b.s * m + k.mu1 * b.d1 + 2.0 * k.mu2 * k.a0 * b.c2) * m
         + b.c2 * k.mu1 * (k.a0 - gamma * k.mu1)
-        - 0.5 * flow.w3 * (b.f + (pull - k.a1) * b.g)
+        - 0.5 * flow.w3 * (b.d3 + pull * b.g)
     )
     cdef vec through_y = 0.5 * (log(z) + b.log_scale) + span.quadratic
     span.cumulative_hazard = at_least(k.mu0 * t + select(less(0.0, k.mu2), through_y, 0.0), 0.0)
@@ -192,13 +198,13 @@ cdef inline void advance_adjoint(
         + quadratic_bar * (2.0 * k.mu2 * k.a0 * m + k.mu1 * (k.a0 - gamma * k.mu1))
     )
     cdef vec f_bar = -0.5 * quadratic_bar * flow.w3
-    cdef vec w3_bar = -0.5 * quadratic_bar * (b.f + j * b.g)
+    cdef vec w3_bar = -0.5 * quadratic_bar * (b.d3 + pull * b.g)
     cdef vec pull_bar = z_bar * b.s + mean_bar * b.c2 * k.a0 + f_bar * b.g
 
     # By kappa^2, the derivatives of c, s, c2, f, g are half of t s, f, g, f2, g2.
     cdef vec through_basis = s_bar * b.f + c2_bar * b.g + f_bar * (b.f2 + j * b.g2)
     cdef vec twice_kappa2_bar = through_basis + (
-        z_bar * (t * b.s - k.a1 * b.f) + d1_bar * (b.f - k.a1 * b.g)
+        z_bar * (t * b.s - k.a1 * b.f) + d1_bar * b.d3
         + u_bar * (t * b.s + k.a1 * b.f)
     )
     # By a1, those of d, d1 and u cancel like the functions themselves, unless written so.

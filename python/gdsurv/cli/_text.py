@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gdsurv.estimators._base import SurvivalEstimator
@@ -23,12 +24,15 @@ def as_text(estimator: SurvivalEstimator, title: str) -> str:
 
 
 def as_json(estimator: SurvivalEstimator, counts: dict[str, int]) -> str:
-    """Return one JSON object. An error that cannot be given is null."""
+    """Return one JSON object. A figure that cannot be given is null."""
     summary = estimator.summary()
 
     def column(name: str, rows: slice = slice(None)) -> dict[Any, Any]:
         values = summary[name].iloc[rows]
-        return {key: None if pd.isna(value) else value for key, value in values.items()}
+        return {
+            key: None if value in (np.inf, -np.inf) or pd.isna(value) else value
+            for key, value in values.items()
+        }
 
     return json.dumps(
         {
@@ -37,7 +41,7 @@ def as_json(estimator: SurvivalEstimator, counts: dict[str, int]) -> str:
             "bic": estimator.bic_,
             "converged": estimator.converged_,
             **counts,
-            "params": estimator.params_,
+            "params": column("estimate", slice(len(estimator.params_))),
             "coef": column("estimate", slice(len(estimator.params_), None)),
             "std_error": column("std_error"),
             "notes": {name: note for name, note in column("note").items() if note},

@@ -39,7 +39,6 @@ def read_csv(path: Path, as_text: Collection[str] = ()) -> pd.DataFrame:
             # "None" and "null" can be categories; these cannot.
             keep_default_na=False,
             na_values=["", "NA", "NaN", "nan", "N/A", "#N/A", "."],
-            float_precision="round_trip",
             low_memory=False,
         )
     except UnicodeDecodeError:

@@ -17,6 +17,7 @@ from gdsurv.models._units import Units, shift_hazard
 
 A0, A1, B, MU0, MU1, MU2, M0, GAMMA0, NOISE = range(len(PARAMETERS))
 EFFECTS = slice(len(PARAMETERS), None)
+LARGEST_LOG_RISK = 500.0
 _TINY = 1e-300
 
 
@@ -140,7 +141,10 @@ class Chart:
 
     def _factors(self, effects: Numbers) -> tuple[list[Numbers], Numbers]:
         """Return each parameter's working value per user's value, and Y's centre as a shift."""
-        s, rate = self._units.factors(effects)
+        log_risk = self._units.log_risk(effects)
+        # Far from covariates of zero these factors overflow, though a fit may not need them.
+        log_risk = np.where(abs(log_risk) > LARGEST_LOG_RISK, LARGEST_LOG_RISK, log_risk)
+        s, rate = self._units.factors(log_risk)
         t, per_y = self._units.time, 1 / s
         per_y2 = per_y * per_y
         factor = [t * per_y, t, t * per_y2, rate, rate * s, rate / per_y2, per_y, per_y2, per_y2]

@@ -15,7 +15,7 @@ from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_enough, check_independent, unbounded_effects
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._base import SurvivalEstimator
-from gdsurv.estimators._chart import EFFECTS, MU0, MU1, MU2
+from gdsurv.estimators._chart import EFFECTS, LARGEST_LOG_RISK, MU0, MU1, MU2
 from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._diffusion_problem import DiffusionProblem
 from gdsurv.inference._constraints import Constraints, read_constraints
@@ -40,13 +40,13 @@ class DiffusionEstimator(SurvivalEstimator):
 
     def _solve(self, problem: DiffusionProblem, encoder: Encoder) -> Fit:
         subjects, free = problem.likelihood.subjects, ~problem.constraints.fixed
-        check_independent(
-            subjects.covariates[:, free[EFFECTS]], np.array(encoder.names)[free[EFFECTS]].tolist()
-        )
         n_free = int(free.sum()) - problem.n_redundant
         # Measurements can determine the process; only events inform the hazard.
         in_hazard = int(free[[MU0, MU1, MU2]].sum() + free[EFFECTS].sum())
         check_enough(subjects, n_free, in_hazard if self._is_measured else n_free)
+        check_independent(
+            subjects.covariates[:, free[EFFECTS]], np.array(encoder.names)[free[EFFECTS]].tolist()
+        )
         unbounded = np.zeros(len(free), dtype=bool)
         unbounded[EFFECTS] = unbounded_effects(subjects, encoder, free[EFFECTS])
         return fit(problem, unbounded)
@@ -59,7 +59,7 @@ class DiffusionEstimator(SurvivalEstimator):
         self._working = problem.working(result.x)
         self._units, self._step = problem.likelihood.units, problem.likelihood.step
         log_risk = self._units.covariate_centre @ self.coef_
-        if abs(log_risk) > 600:
+        if abs(log_risk) > LARGEST_LOG_RISK:
             warn(
                 f"With all covariates at zero the hazard is exp({-log_risk:.0f}) times that of the "
                 "average subject, too extreme for params_ and model_ to hold. Effects and "

@@ -43,9 +43,13 @@ class Units:
             + (subjects.weight * subjects.n_measured).sum() * np.log(self.y_scale)
         )
 
-    def factors(self, working_effects: Numbers) -> tuple[Numbers, Numbers]:
+    def log_risk(self, working_effects: Numbers) -> Numbers:
+        """Return the log hazard at the covariates' centre, relative to that at zero."""
+        return (self.covariate_centre / self.covariate_scale) @ working_effects
+
+    def factors(self, log_risk: Numbers) -> tuple[Numbers, Numbers]:
         """Return the user's Y per working Y, and the working hazard per user's hazard."""
-        risk = np.exp((self.covariate_centre / self.covariate_scale) @ working_effects)
+        risk = np.exp(log_risk)
         scale = self.y_scale / np.sqrt(risk) if self.y_carries_risk else self.y_scale
         return scale, self.time * risk
 
@@ -53,7 +57,7 @@ class Units:
         """Convert one array of the user's parameters."""
         a0, a1, b, mu0, mu1, mu2, m0, gamma0, noise = user[:9]
         effects = user[9:] * self.covariate_scale
-        s, rate = self.factors(effects)
+        s, rate = self.factors(self.log_risk(effects))
         c, t = self.y_centre, self.time
         mu0, mu1, mu2 = shift_hazard(mu0, mu1, mu2, c)
         drift = ((a0 + a1 * c) * t / s, a1 * t, (b / s) ** 2 * t)
@@ -63,7 +67,7 @@ class Units:
     def to_user(self, working: Numbers) -> Numbers:
         """Convert working parameters, of shape (parameters, ...), real or complex."""
         a0, a1, b2, mu0, mu1, mu2, m0, gamma0, noise = working[:9]
-        s, rate = self.factors(working[9:])
+        s, rate = self.factors(self.log_risk(working[9:]))
         c, t = self.y_centre, self.time
         drift = ((a0 * s - a1 * c) / t, a1 / t, np.sqrt(b2 / t) * s)
         hazard = shift_hazard(mu0 / rate, mu1 / (s * rate), mu2 / (s * s * rate), -c)

@@ -1,0 +1,60 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gdcore
+import gdsurv as gd
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "reference").is_dir():
+        reason = f"the reference values and real data are not at {SHARED}"
+        if os.environ.get("CI") == "true":
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return json.loads((shared / "reference" / "diffusion.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def read_cohort(shared):
+    return lambda name: pd.read_csv(shared / "data" / "cohorts" / f"{name}.csv")
+
+
+@pytest.fixture(params=gdcore.AVAILABLE)
+def each_build(request):
+    """Run the test once on every instruction set that this machine has."""
+    before = gdcore.instruction_set
+    gdcore.use(request.param)
+    yield request.param
+    gdcore.use(before)
+
+
+@pytest.fixture
+def pbc():
+    X = gd.datasets.load_pbcseq()
+    X = X.assign(visit_time=X["day"] / 365.25, log_bili=np.log(X["bili"]))
+    return X, gd.outcome(X["status"] == 2, X["futime"] / 365.25)
+
+
+@pytest.fixture
+def table1(read_cohort):
+    time = read_cohort("rajulton_yashin_table1")["time"]
+    return gd.outcome(np.ones(len(time)), time)
+
+
+@pytest.fixture
+def lung(read_cohort):
+    table = read_cohort("lung")
+    return table[["age", "sex"]], gd.outcome(table["status"] == 2, table["time"])
