@@ -56,7 +56,7 @@ def test_fit_latent(run, shared, lung):
     assert result["params"] == estimator.params_
     assert result["coef"] == dict(zip(("age", "sex"), estimator.coef_, strict=True))
     assert result["std_error"]["mu0"] is None
-    text = run(f"{command} --fixed b=0 --bounds a1=:-1e-3", path)[1]
+    text = run(f"{command} --fixed b=0 --bounds a1=-1e-3:-5e-4", path)[1]
     assert "228 rows, 165 events" in text
     assert [line.split()[1:] for line in text.splitlines() if line.startswith(("a1 ", "b "))] == [
         ["-0.001", "on", "a", "boundary"],
@@ -120,3 +120,10 @@ def test_warnings_stay_out_of_the_json(run, tmp_path):
     status, output, errors = run("fit latent --json", tmp_path / "data.csv")
     assert (status, json.loads(output)["events"]) == (0, 2)
     assert errors.startswith("gdsurv: warning: There are more free parameters")
+
+
+def test_an_unused_entry_and_repeated_subjects_are_pointed_out(run, tmp_path):
+    run("simulate -n 50 --entry 30 --visits 5 --out", tmp_path / "cohort.csv")
+    errors = run("fit latent --fixed a0=0,a1=0,b=0,m0=0,gamma0=0", tmp_path / "cohort.csv")[2]
+    assert "add --entry entry" in errors
+    assert "use 'fit joint'" in errors

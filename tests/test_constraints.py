@@ -17,7 +17,7 @@ def joint(**settings):
 def assert_constrained_maximum(estimator, X, y):
     """The estimates obey the constraints and reproduce the value; no allowed move improves it."""
     estimate = estimator.summary()["estimate"]
-    bounds = {name: (0, None) for name in ("b", "mu0", "mu2", "gamma0", "noise_variance")}
+    bounds = dict.fromkeys(("b", "mu0", "mu2", "gamma0", "noise_variance"), (0, None))
     bounds |= (estimator.bounds or {}) | {k: (v, v) for k, v in (estimator.fixed or {}).items()}
     low, high = np.array([bounds.get(name, (None, None)) for name in estimate.index], float).T
     assert not ((estimate < low) | (estimate > high)).any()
@@ -153,3 +153,29 @@ def test_without_covariates_the_least_mu0_is_reported(changes, at_zero):
 def test_impossible_constraints_are_refused(pbc, settings, message):
     with pytest.raises(ValueError, match=message):
         joint(**settings).fit(*pbc)
+
+
+@pytest.fixture
+def channing(read_cohort):
+    table = read_cohort("channing").query("exit >= entry")
+    return table[["sex"]], gd.outcome(table["cens"], table["exit"] / 12, table["entry"] / 12)
+
+
+def test_a_scale_and_a_steep_a1_are_searched_from_the_right_size(channing):
+    def maximum(fixed):
+        return gd.LatentDiffusionSurvival(fixed=fixed).fit(*channing).log_likelihood_
+
+    assert maximum({"m0": 1}) == pytest.approx(maximum(None), abs=1e-3)
+    assert maximum({"a1": 0.25}) > maximum({"a0": 0, "a1": 0, "b": 0, "m0": 0, "gamma0": 0})
+
+
+def test_idle_bounds_do_not_upset_a_calendar_year(pbc):
+    X, y = pbc
+    plain = joint().fit(X, y)
+    bounded = joint(bounds={"mu2": (0, 1), "mu1": (-1, 1)}).fit(X.assign(age=X["age"] + 1950), y)
+    assert bounded.log_likelihood_ == pytest.approx(plain.log_likelihood_, abs=1e-6)
+    assert_allclose(
+        bounded.summary().loc["age"][:2].tolist(),
+        plain.summary().loc["age"][:2].tolist(),
+        rtol=1e-4,
+    )

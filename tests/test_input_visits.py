@@ -52,7 +52,7 @@ def test_a_visit_may_be_at_exit_but_not_after(pbc):
     assert fit(X, y).converged_
     X.loc[1, "visit_time"] += 1e-9
     with pytest.raises(
-        ValueError, match="'visit_time' has a visit after the exit .* for subject 1\\."
+        ValueError, match=r"'visit_time' has a visit after the exit .* for subject 1\."
     ):
         fit(X, y)
 
@@ -83,9 +83,9 @@ def test_two_measurements_at_one_time(pbc):
     assert_allclose(estimator.predict(pair), np.log(twins.rates(p, 1, *states[1])[2]))
 
     twice = pd.concat([X, X[5:6]]), np.append(y, y[5:6])
-    with pytest.warns(UserWarning, match="exact duplicates .* for subject 2\\."):
+    with pytest.warns(UserWarning, match=r"exact duplicates .* for subject 2\."):
         assert fit(*twice).converged_
-    with pytest.raises(ValueError, match="noise_variance at zero.* for subject 2\\."):
+    with pytest.raises(ValueError, match=r"noise_variance at zero.* for subject 2\."):
         fit(*twice, fixed={"noise_variance": 0})
 
 

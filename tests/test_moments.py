@@ -60,6 +60,19 @@ def test_a_constant_state_is_gamma_frailty():
     assert_allclose(curve.survival, (1 + 0.6 * t) ** -0.5, rtol=1e-13)
 
 
+def test_a_start_beside_the_unstable_equilibrium_keeps_its_digits():
+    offset, t = 2.0**-40, np.array([10.0, 20, 28])
+    curve = gd.DiffusionModel(a0=-1, a1=1, b=0, mu2=1, m0=1 + offset, gamma0=0).moments(t)
+    assert_allclose(curve.mean, 1 + offset * np.exp(t), rtol=1e-13)
+    expected = t + 2 * offset * np.expm1(t) + offset**2 * np.expm1(2 * t) / 2
+    assert_allclose(curve.cumulative_hazard, expected, rtol=1e-13)
+
+
+def test_a_start_on_the_unstable_equilibrium_stays_there():
+    curve = gd.DiffusionModel(a0=-0.3, a1=1, b=0, mu2=1, m0=0.3, gamma0=0).moments([20, 200])
+    assert_allclose(curve.cumulative_hazard, 0.09 * curve.times)
+
+
 def test_long_spans_reach_the_stationary_state():
     curve = gd.DiffusionModel(**ALL_TERMS).moments([1e6, 2e6, 1e200])
     dm, dgamma, hazard = twins.rates(ALL_TERMS, 1, curve.mean, curve.variance)

@@ -129,3 +129,19 @@ def test_estimators_clone_pickle_and_cross_validate(pbc, lung, joint):
     assert pipeline.score(*lung) == pytest.approx(
         gd.LatentDiffusionSurvival().fit(*lung).score(*lung)
     )
+
+
+def test_predictions_use_an_entry_before_the_first_visit(pbc):
+    X, y = pbc
+    X = X.assign(visit_time=X["visit_time"] + 2, entry=0.5)
+    y = gd.outcome(y["event"], y["time"] + 2, X["entry"])
+    fixed = ALL_TERMS | {"noise_variance": 0.3}
+    estimator = gd.JointDiffusionSurvival(markers="log_bili", fixed=fixed).fit(X, y)
+    visits = X.loc[X["id"] == 2, ["visit_time", "log_bili"]].to_numpy()
+    states = twins.subject(fixed, 1, 0.5, 0.5, visits, 12, False)[1]
+    assert_allclose(
+        estimator.predict(X)[X["id"] == 2],
+        [np.log(twins.rates(fixed, 1, *state)[2]) for state in states],
+    )
+    with pytest.warns(UserWarning, match="column named 'entry'"):
+        estimator.predict(X.drop(columns="entry"))

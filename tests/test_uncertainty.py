@@ -88,7 +88,7 @@ def test_the_papers_b_is_flagged_and_its_interval_reaches_zero(table1):
     assert row["note"].startswith("not determined")
     assert row[["std_error", "lower", "upper"]].isna().all()
     assert estimator.profile("b").interval[0] == 0
-    with pytest.raises(ValueError, match="'a0' is fixed in this fit. Profile one of 'b'"):
+    with pytest.raises(ValueError, match=r"'a0' is fixed in this fit. Profile one of 'b'"):
         estimator.profile("a0")
 
 
@@ -128,8 +128,8 @@ def test_the_search_avoids_a_spike_at_the_last_death():
 
 
 def test_a_fit_that_can_only_spike_warns():
-    y = gd.outcome(np.ones(20), np.append(np.linspace(0.1, 1, 10), np.full(10, 2.0)))
-    estimator = gd.LatentDiffusionSurvival(fixed={"a0": 0, "b": 0, "gamma0": 0})
+    y = gd.outcome(np.ones(20), np.full(20, 2.0))
+    estimator = gd.LatentDiffusionSurvival()
     with pytest.warns(ConvergenceWarning, match="degenerate.*a1"):
         estimator.fit(None, y)
     assert not estimator.converged_
@@ -144,3 +144,25 @@ def test_identical_repeats_warn_of_a_degenerate_noise(pbc):
     ):
         estimator.fit(pd.concat([X, X]), np.concatenate([y, y]))
     assert estimator.summary().loc["noise_variance", "note"] != ""
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_level_hazard_gets_no_surge_at_the_last_events(seed):
+    y = gd.DiffusionModel(**PAPER).simulate(500, 1000, random_state=seed).y
+    estimator = gd.LatentDiffusionSurvival().fit(None, y)
+    assert estimator.predict_hazard(None, 1.2 * y["time"].max()) < 1
+
+
+def test_a_rival_maximum_refutes_a_narrow_error_bar(table1):
+    estimator = gd.LatentDiffusionSurvival().fit(None, table1)
+    low, high = estimator.profile("a1").interval
+    assert low < -1 < 0 < high
+    assert estimator.summary().loc["a1", "note"].startswith("not determined")
+
+
+def test_a_hazard_that_touches_zero_is_noted_and_keeps_its_errors(pbc):
+    estimator = gd.JointDiffusionSurvival(markers="albumin").fit(*pbc)
+    p, row = estimator.params_, estimator.summary().loc["mu0"]
+    assert p["mu1"] ** 2 == pytest.approx(4 * p["mu0"] * p["mu2"], rel=1e-12)
+    assert row["note"] == "on a boundary: the hazard's minimum is 0"
+    assert_allclose(estimator.profile("mu0").interval, [row["lower"], row["upper"]], rtol=0.05)

@@ -16,9 +16,7 @@ cdef struct Flow:
     vec inverse_kappa
     vec up    # kappa + a1
     vec down  # kappa - a1
-    vec w1
-    vec w2
-    vec w3
+    vec repeller  # if a1 > 0, about the level -a0 / a1 that Y flees; else 0
 
 
 cdef struct Basis:
@@ -46,6 +44,8 @@ cdef struct Span:
     State start
     State end
     vec t
+    vec centre
+    vec centred_mean  # end.m - centre
     vec inverse_z
     vec quadratic
     vec cumulative_hazard
@@ -61,10 +61,21 @@ cdef inline Flow flow_of(const Coefficients* k) noexcept nogil:
     cdef vec smaller = flow.excess / at_least(larger, 1e-150)
     flow.up = select(less(k.a1, 0.0), smaller, larger)
     flow.down = select(less(k.a1, 0.0), larger, smaller)
-    flow.w1 = k.a1 * k.a0 + k.b2 * k.mu1
-    flow.w2 = 2.0 * k.mu2 * k.a0 - k.a1 * k.mu1
-    flow.w3 = k.mu1 * flow.w1 - k.a0 * flow.w2
+    flow.repeller = -k.a0 * (at_least(k.a1, 0.0) * flow.inverse_kappa) * flow.inverse_kappa
     return flow
+
+
+cdef inline Coefficients recentred(
+    const Coefficients* k, const Flow* flow, vec centre
+) noexcept nogil:
+    """The same model, for Y - centre, where the centre is 0 or the repeller."""
+    cdef Coefficients moved = k[0]
+    # a0 + a1 centre, without the rounding error that Y's growth would amplify.
+    cdef vec rest = k.a0 * (flow.excess * flow.inverse_kappa) * flow.inverse_kappa
+    moved.a0 = select(less(0.0, absolute(centre)), rest, k.a0)
+    moved.mu0 = k.mu0 + (k.mu1 + k.mu2 * centre) * centre
+    moved.mu1 = k.mu1 + 2.0 * k.mu2 * centre
+    return moved
 
 
 cdef inline void series_basis(
@@ -132,48 +143,59 @@ cdef inline void scaled_basis(
 
 
 cdef inline void advance(
-    const Coefficients* k, const Flow* flow, State start, vec t, Span* span
+    const Coefficients* model, const Flow* flow, State start, vec t, Span* span
 ) noexcept nogil:
     """Fill `span`. A span of zero changes nothing; a hazard that overflows gives NaN."""
     cdef Basis b
     cdef mask is_long = ~less(flow.kappa * t, 1.0)
-    series_basis(k, flow, t, &b)
+    series_basis(model, flow, t, &b)
     if any_lane(is_long):
-        scaled_basis(k, flow, t, is_long, &b)
+        scaled_basis(model, flow, t, is_long, &b)
 
-    cdef vec m = start.m
+    # Measured from anywhere else, a Y that starts near the repeller loses all its digits.
+    cdef vec centre = select(is_long, flow.repeller, 0.0)
+    cdef Coefficients k = recentred(model, flow, centre)
+    cdef vec w = k.b2 * k.mu1 * k.mu1 + 2.0 * k.a0 * (k.a1 * k.mu1 - k.mu2 * k.a0)
+    cdef vec m = start.m - centre
     cdef vec gamma = start.gamma
     cdef vec pull = 2.0 * k.mu2 * gamma
     cdef vec z = b.d + pull * b.s
     cdef vec inverse_z = reciprocal(z)
-    span.end.m = inverse_z * (
+    span.centred_mean = inverse_z * (
         b.one * m + k.a0 * b.d1 - gamma * k.mu1 * (b.s + k.a1 * b.c2)
         + b.c2 * (pull * k.a0 - k.b2 * k.mu1)
     )
+    span.end.m = centre + span.centred_mean
     span.end.gamma = inverse_z * (b.u * gamma + k.b2 * b.s)
     span.quadratic = inverse_z * (
         (k.mu2 * b.s * m + k.mu1 * b.d1 + 2.0 * k.mu2 * k.a0 * b.c2) * m
         + b.c2 * k.mu1 * (k.a0 - gamma * k.mu1)
-        - 0.5 * flow.w3 * (b.d3 + pull * b.g)
+        - 0.5 * w * (b.d3 + pull * b.g)
     )
     cdef vec through_y = 0.5 * (log(z) + b.log_scale) + span.quadratic
     span.cumulative_hazard = at_least(k.mu0 * t + select(less(0.0, k.mu2), through_y, 0.0), 0.0)
     span.basis = b
     span.start = start
     span.t = t
+    span.centre = centre
     span.inverse_z = inverse_z
 
 
 cdef inline void advance_adjoint(
-    const Coefficients* k, const Flow* flow, const Span* span, double hazard_bar,
+    const Coefficients* model, const Flow* flow, const Span* span, double hazard_bar,
     State* state_bar, Coefficients* k_bar,
 ) noexcept nogil:
     """Carry `state_bar` from the span's end to its start, and add to `k_bar`.
 
-    `one` cancels between each numerator and z, so it counts as a constant.
+    `one` cancels between each numerator and z, and no result depends on the centre,
+    so both count as constants.
     """
     cdef const Basis* b = &span.basis
-    cdef vec m = span.start.m
+    cdef Coefficients k = recentred(model, flow, span.centre)
+    cdef vec w_by_a0 = k.a1 * k.mu1 - 2.0 * k.mu2 * k.a0  # these two are half derivatives
+    cdef vec w_by_mu1 = k.a1 * k.a0 + k.b2 * k.mu1
+    cdef vec w = k.a0 * w_by_a0 + k.mu1 * w_by_mu1
+    cdef vec m = span.start.m - span.centre
     cdef vec gamma = span.start.gamma
     cdef vec t = span.t
     cdef vec pull = 2.0 * k.mu2 * gamma
@@ -186,7 +208,7 @@ cdef inline void advance_adjoint(
     cdef vec quadratic_bar = hazard_bar * span.inverse_z
     cdef vec z_bar = (
         quadratic_bar * (0.5 - span.quadratic)
-        - mean_bar * span.end.m - variance_bar * span.end.gamma
+        - mean_bar * span.centred_mean - variance_bar * span.end.gamma
     )
 
     cdef vec d1_bar = mean_bar * k.a0 + quadratic_bar * k.mu1 * m
@@ -197,8 +219,8 @@ cdef inline void advance_adjoint(
         mean_bar * (pull * k.a0 - k.b2 * k.mu1) + u1_bar * k.a1
         + quadratic_bar * (2.0 * k.mu2 * k.a0 * m + k.mu1 * (k.a0 - gamma * k.mu1))
     )
-    cdef vec f_bar = -0.5 * quadratic_bar * flow.w3
-    cdef vec w3_bar = -0.5 * quadratic_bar * (b.d3 + pull * b.g)
+    cdef vec f_bar = -0.5 * quadratic_bar * w
+    cdef vec w_bar = -0.5 * quadratic_bar * (b.d3 + pull * b.g)
     cdef vec pull_bar = z_bar * b.s + mean_bar * b.c2 * k.a0 + f_bar * b.g
 
     # By kappa^2, the derivatives of c, s, c2, f, g are half of t s, f, g, f2, g2.
@@ -213,24 +235,27 @@ cdef inline void advance_adjoint(
         + u_bar * (t * b.u - flow.excess * b.f)
     )
 
-    k_bar.a0 += (
+    cdef vec a0_bar = (
         mean_bar * (b.d1 + b.c2 * pull) + quadratic_bar * b.c2 * (2.0 * k.mu2 * m + k.mu1)
-        - 2.0 * w3_bar * flow.w2
+        + 2.0 * w_bar * w_by_a0
     )
-    k_bar.a1 += (
+    k_bar.a0 += a0_bar
+    k_bar.a1 += span.centre * a0_bar + (
         k.a1 * through_basis + through_differences + u1_bar * b.c2 - f_bar * b.g
-        + 2.0 * w3_bar * k.a0 * k.mu1 + 0.5 * hazard_bar * t
+        + 2.0 * w_bar * k.a0 * k.mu1 + 0.5 * hazard_bar * t
     )
     k_bar.b2 += (
-        k.mu2 * twice_kappa2_bar + variance_bar * b.s + k.mu1 * (w3_bar * k.mu1 - mean_bar * b.c2)
+        k.mu2 * twice_kappa2_bar + variance_bar * b.s + k.mu1 * (w_bar * k.mu1 - mean_bar * b.c2)
     )
-    k_bar.mu0 += hazard_bar * t
-    k_bar.mu1 += (
+    cdef vec mu0_bar = hazard_bar * t
+    cdef vec mu1_bar = (
         quadratic_bar * (b.d1 * m + b.c2 * (k.a0 - 2.0 * gamma * k.mu1))
-        - mean_bar * (gamma * u1 + b.c2 * k.b2) + 2.0 * w3_bar * flow.w1
+        - mean_bar * (gamma * u1 + b.c2 * k.b2) + 2.0 * w_bar * w_by_mu1
     )
-    k_bar.mu2 += (
-        k.b2 * twice_kappa2_bar + 2.0 * (gamma * pull_bar - w3_bar * k.a0 * k.a0)
+    k_bar.mu0 += mu0_bar
+    k_bar.mu1 += span.centre * mu0_bar + mu1_bar
+    k_bar.mu2 += span.centre * (span.centre * mu0_bar + 2.0 * mu1_bar) + (
+        k.b2 * twice_kappa2_bar + 2.0 * (gamma * pull_bar - w_bar * k.a0 * k.a0)
         + quadratic_bar * (b.s * m + 2.0 * k.a0 * b.c2) * m
     )
     state_bar.m = (

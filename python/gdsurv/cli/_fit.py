@@ -9,6 +9,7 @@ import pandas as pd
 
 from gdsurv import JointDiffusionSurvival, LatentDiffusionSurvival
 from gdsurv._typing import Flags, Floats
+from gdsurv._warnings import warn
 from gdsurv.cli import _options
 from gdsurv.cli._text import as_json, as_text
 from gdsurv.data._columns import Columns, as_numbers
@@ -34,7 +35,7 @@ def register(commands: Any) -> None:
         type=_options.origin,
         default="entry",
         metavar="entry|TIME",
-        help="what m0 and gamma0 describe; default: each subject's entry",
+        help="what m0 and gamma0 describe; a time is in divided units; default: each entry",
     )
     joint.set_defaults(run=_fit_joint)
     latent = models.add_parser("latent", help="event times alone; one row per subject")
@@ -96,6 +97,10 @@ def _fit_joint(options: argparse.Namespace) -> None:
 def _fit_latent(options: argparse.Namespace) -> None:
     table = _read(options, [], [])
     y, weights = _outcomes(table, options)
+    if "id" in table and table.duplicated(["id", options.time]).any():
+        warn(
+            "Some ids repeat with the same exit time, and each row counts as one more subject. For one row per visit, use 'fit joint'."
+        )
     X = table[options.covariates] if options.covariates else None
     estimator = LatentDiffusionSurvival(**_settings(options)).fit(X, y, weights)
     _report(estimator, options, "Latent diffusion model", {"rows": len(table)}, y[y.dtype.names[0]])
@@ -105,6 +110,9 @@ def _read(options: argparse.Namespace, ids: list[str], markers: list[str]) -> pd
     if not 0 < options.time_divisor < np.inf:
         raise ValueError(f"--time-divisor must be positive, not {options.time_divisor:g}.")
     table = read_csv(options.file, as_text=ids)
+    if "entry" in table and options.entry is None:
+        warn("The file's column 'entry' is not used. For delayed entry, add --entry entry.")
+    options.covariates = list(dict.fromkeys(options.covariates))
     used = markers + options.covariates
     for name in ids + used:
         Columns(table).position(name)

@@ -89,6 +89,11 @@ class Visits:
         )
         return shared
 
+    @property
+    def waits(self) -> Flags:
+        """Which subjects enter before their first visit."""
+        return np.asarray(self._entry < self._time[self._first[:-1]])
+
     def with_outcomes(self, outcomes: Outcomes) -> Subjects:
         """Return the subjects."""
         time_name = f"Column {outcomes.time_name!r}"
@@ -109,10 +114,11 @@ class Visits:
         return self._subjects(np.zeros(n, dtype=bool), self._time[self._first[1:] - 1], np.ones(n))
 
     def latest_rows(self) -> Integers:
-        """For each row of the table, find the subject's last sorted row at that time."""
+        """For each row of the table, find the last of the subjects' rows at that time."""
         is_last = np.append(~self._repeats(np.arange(len(self._time))), True)
         rows = np.empty_like(self._order)
         rows[self._order] = np.flatnonzero(is_last)[np.cumsum(is_last) - is_last]
+        rows[self._order] += np.cumsum(self.waits)[self._subject]
         return rows
 
     def check_repeats(self, *, noiseless: bool, warn_of_duplicates: bool) -> None:
@@ -128,7 +134,7 @@ class Visits:
             self._refuse_rows(
                 faulty,
                 f"With noise_variance at zero, there cannot be two measurements of {columns}",
-                "Free the noise, or keep one of them.",
+                "Allow noise_variance to be positive, or keep one of them.",
             )
         faulty[measured[1:]] &= np.diff(self._value[measured]) == 0
         if warn_of_duplicates and faulty.any():
@@ -146,7 +152,7 @@ class Visits:
 
     def _subjects(self, event: Flags, exit_time: Floats, weight: Floats) -> Subjects:
         """Assemble the subjects, adding a row at entry for those who enter before any visit."""
-        waits = self._entry < self._time[self._first[:-1]]
+        waits = self.waits
         at = self._first[:-1][waits]
         return Subjects(
             event,

@@ -64,7 +64,8 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         DataFrame of shape (parameters + covariates, 6)
             ``estimate``, ``std_error``, ``lower``, ``upper``, ``p_value`` (covariates only)
             and ``note``. A parameter that is fixed, on a boundary or not determined by the
-            data has no error or interval, and its note says which.
+            data has no error or interval, and its note says which. Other errors hold any
+            boundary in place.
         """
         check_is_fitted(self)
         return self._fit.summary(level, self._is_effect)[self._reported]

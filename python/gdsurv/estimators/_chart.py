@@ -91,6 +91,13 @@ class Chart:
         typical = self._typical(p)
         for j, shift in ((A0, p[A1] * a0_shift), (M0, -a0_shift)):
             p[j] = p[j] * typical[j] if self._open[j] else self._real(j, p[j], factor[j]) + shift
+        if self._units.y_carries_risk:
+            # Where Y grows fast, only its distance from the equilibrium -a0 / a1 is amplified.
+            near_inverse = p[A1] / (p[A1] * p[A1] + latent_sizes(p[A1])[0] ** 4)
+            if self._open[M0]:
+                p[M0] -= p[A0] * near_inverse
+            elif self._open[A0]:
+                p[A0] -= p[M0] * p[A1] * p[A1] * near_inverse
         for j in (B, GAMMA0, NOISE):
             if self._open[j]:
                 p[j] = (p[j] * typical[j]) ** 2
@@ -115,7 +122,7 @@ class Chart:
 
         # Given those before it, each parameter is linear in its coordinate or in its square.
         order = (MU2, MU1, MU0) if self._factored else (MU1, MU2, MU0)
-        for j in (*order, A0, M0, B, GAMMA0, NOISE):
+        for j in (*order, *((A0, M0) if self._open[M0] else (M0, A0)), B, GAMMA0, NOISE):
             if self._fixed[j]:
                 continue
             position = np.searchsorted(self.free, j)
@@ -159,9 +166,15 @@ class Chart:
         if not self._units.y_carries_risk:
             return dict.fromkeys((A0, B, M0, GAMMA0, NOISE), 1.0)
         y, pace = latent_sizes(p[A1])
-        if self._log_mu2:
-            y = y * np.sqrt(self._size[MU2] / p[MU2])
-        return {A0: y * pace, B: y * np.sqrt(pace), M0: y, GAMMA0: y, NOISE: 1.0}
+        scale = np.sqrt(self._size[MU2] / p[MU2]) if self._log_mu2 else 1.0
+        y = y * scale
+        return {
+            A0: pace * (scale if self._open[M0] else y),
+            B: y * np.sqrt(pace),
+            M0: y,
+            GAMMA0: y,
+            NOISE: 1.0,
+        }
 
     def _real(self, j: int, x: Numbers, factor: Numbers) -> Numbers:
         """Return a bounded parameter, less its shift."""

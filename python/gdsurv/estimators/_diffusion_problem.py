@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -37,6 +37,7 @@ class DiffusionProblem(Problem):
     """What the latent and the joint fit share."""
 
     spreads = ("b", "gamma0", "noise_variance")
+    joint_boundary = "the hazard's minimum is 0"
 
     def __init__(self, likelihood: Likelihood, constraints: Constraints, scales: Scales) -> None:
         self.likelihood, self.scales, self._requested = likelihood, scales, constraints
@@ -102,12 +103,22 @@ class DiffusionProblem(Problem):
             return None
         return type(self)(self.likelihood.on(subjects.sample(size)), self._requested, self.scales)
 
-    def holding(self, name: str, value: float, near: Floats) -> tuple[Self, Floats]:
-        problem = type(self)(self.likelihood, self._requested.holding(name, value), self.scales)
-        with np.errstate(all="ignore"):
-            return problem, problem._start_from(self.working(near))
+    def holding(self, name: str, value: float) -> Self:
+        return type(self)(self.likelihood, self._requested.holding(name, value), self.scales)
+
+    def relaxed(self) -> Self | None:
+        loose = self._requested.without_bounds()
+        if np.array_equal(
+            [loose.lower, loose.upper], [self._requested.lower, self._requested.upper]
+        ):
+            return None
+        return type(self)(self.likelihood, loose, self.scales)
+
+    def start_near(self, other: Problem, x: Floats) -> Floats:
+        return self._start_from(cast(DiffusionProblem, other).working(x))
 
     def _start_from(self, working: Floats) -> Floats:
-        x = np.nan_to_num(self.chart.coordinates(working), posinf=0.0, neginf=0.0)
+        with np.errstate(all="ignore"):
+            x = np.nan_to_num(self.chart.coordinates(working), posinf=0.0, neginf=0.0)
         # The gradient is zero on a fold, so a search could never leave one.
         return np.clip(np.where(self.folds & (x == 0), 0.02, x), self.lower, self.upper)

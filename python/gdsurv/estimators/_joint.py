@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Table
@@ -17,7 +17,7 @@ from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_events
 from gdsurv.data._grid import euler_step
 from gdsurv.data._messages import first_few
-from gdsurv.data._outcomes import Outcomes, read_outcomes
+from gdsurv.data._outcomes import Outcomes, read_entry, read_outcomes
 from gdsurv.data._subjects import Subjects, count_of
 from gdsurv.data._visits import VisitFormat, Visits, in_standard_order
 from gdsurv.estimators._concordance import concordance
@@ -144,9 +144,10 @@ class JointDiffusionSurvival(DiffusionEstimator):
         outcomes = read_outcomes(y, entry, sample_weight)
         table = _table(X)
         form = self._read_format(table)
-        result, subjects = self._fit_table(table, outcomes, form)
+        result, subjects, waits = self._fit_table(table, outcomes, form)
         self._format = form
-        self.n_features_in_ = len(table.names)
+        validate_data(self, table.header(), skip_check_array=True)
+        self._enters_before_visits = waits
         self.unique_times_ = np.unique(subjects.exit - subjects.entry)
         self._keep_diffusion(result, count_of(subjects.weight))
         return self
@@ -157,8 +158,8 @@ class JointDiffusionSurvival(DiffusionEstimator):
         Parameters
         ----------
         X : frame or array-like of shape (rows, columns)
-            As in `fit`. Each subject is taken to enter at their first row; for an earlier
-            entry, add a row at that time with the marker missing.
+            As in `fit`. If subjects entered before their first visit there, a column named
+            ``entry`` gives the entry times, here and in every other prediction.
 
         Returns
         -------
@@ -218,7 +219,7 @@ class JointDiffusionSurvival(DiffusionEstimator):
 
     def _fit_table(
         self, table: Columns, outcomes: Outcomes, form: VisitFormat
-    ) -> tuple[Fit, Subjects]:
+    ) -> tuple[Fit, Subjects, bool]:
         constraints = self._constraints(form.encoder)
         outcomes.check_length(table.n_rows)
         visits = Visits(table, form, outcomes.entry)
@@ -230,7 +231,7 @@ class JointDiffusionSurvival(DiffusionEstimator):
         if np.isnan(subjects.value).all():
             warn(f"Column {form.marker!r} is never measured, so nothing sets Y's origin or scale.")
         problem = joint_problem(subjects, constraints, form.step, thread_count(self.n_threads))
-        return self._solve(problem, form.encoder), subjects
+        return self._solve(problem, form.encoder), subjects, bool(visits.waits.any())
 
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
         return self._fit_table(_table(X), outcomes, self._format)[0]
@@ -239,7 +240,16 @@ class JointDiffusionSurvival(DiffusionEstimator):
         return self._evaluate(in_standard_order(self._subjects(X, outcomes)))
 
     def _forecast(self, X: Table) -> Forecast:
-        visits = self._visits(_table(X), None)
+        table, entry = _table(X), None
+        if self._enters_before_visits:
+            if "entry" in table.names:
+                entry = read_entry(table["entry"], "entry", table.n_rows)
+            else:
+                warn(
+                    "In the fit, subjects entered before their first visit. Give X a column named "
+                    "'entry' too; without one, each subject is taken to enter at their first row."
+                )
+        visits = self._visits(table, entry)
         return self._forecast_rows(visits.without_outcomes()).rows(visits.latest_rows())
 
     def _visits(self, table: Columns, entry: Floats | None) -> Visits:

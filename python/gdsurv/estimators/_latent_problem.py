@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+from functools import cached_property
+from typing import Self, cast
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._chart import A0, A1, GAMMA0, M0, MU0, MU1, MU2, B, Scales, latent_sizes
 from gdsurv.estimators._diffusion_problem import DiffusionProblem, event_rate, weighted_spread
 from gdsurv.inference._constraints import Constraints
+from gdsurv.inference._problem import Problem
 from gdsurv.models._likelihood import Likelihood
 from gdsurv.models._units import Units
 
@@ -88,7 +91,9 @@ class LatentProblem(DiffusionProblem):
         ranges = (self.constraints.range_of(name) for name in ("a0", "m0", "mu1"))
         signs = (1,) if all(low == -high for low, high in ranges) else (1, -1)
         guesses = []
+        a1_range = np.multiply(self.constraints.range_of("a1"), self.likelihood.units.time)
         for sign, (a1, a0, m0, b, spread, floor) in itertools.product(signs, _SHAPES):
+            a1 = np.clip(a1, *a1_range)
             y, pace = latent_sizes(a1)
             guess = np.zeros(len(self.constraints.names))
             guess[[A1, A0, M0]] = a1, sign * a0 * y * pace, sign * m0 * y
@@ -96,6 +101,33 @@ class LatentProblem(DiffusionProblem):
             guess[[MU0, MU2]] = self.scales.hazard * floor**2, self.scales.hazard
             guesses.append(guess)
         return guesses
+
+    def relaxed(self) -> Self | None:
+        """Also drop a fixed value that does nothing but set Y's scale."""
+        setter = self._only_scale_setter()
+        if setter is None:
+            return super().relaxed()
+        units = self.likelihood.units
+        freed = self._requested.without_bounds(setter)
+        mu2 = self.scales.hazard / (units.time * units.y_scale**2)
+        return type(self)(self.likelihood, freed.holding("mu2", mu2), self.scales)
+
+    def start_near(self, other: Problem, x: Floats) -> Floats:
+        working = cast(DiffusionProblem, other).working(x)
+        setter = self._only_scale_setter()
+        if setter is not None:
+            at = self.constraints.names.index(setter)
+            present = self.likelihood.units.to_user(working)[at]
+            power = _SETS_SCALE[setter][0]
+            # A parameter at zero can set no scale, but one near zero comes close.
+            stretch = (self.constraints.lower[at] / present) ** power if present else 1e3
+            working[[A0, M0, B, GAMMA0, MU2]] *= stretch ** np.array([1.0, 1, 2, 2, -2])
+        return self._start_from(working)
+
+    def _only_scale_setter(self) -> str | None:
+        setters = [name for name in _SETS_SCALE if self.constraints.value_of(name)]
+        free_scale = self.constraints.range_of("mu2") == (0, np.inf)
+        return setters[0] if free_scale and len(setters) == 1 else None
 
     def canonical(self, x: Floats) -> Floats:
         """Report the solution with the least mu0, and the sign of Y that makes m0 positive."""
@@ -110,19 +142,36 @@ class LatentProblem(DiffusionProblem):
     def degeneracy(self, x: Floats) -> str | None:
         if A1 not in self.free:
             return None
-        a1, (slowest, fastest) = self.working(x)[A1], self.scales.a1_range
+        working, (slowest, fastest) = self.working(x), self.scales.a1_range
+        a1 = working[A1]
+        with np.errstate(all="ignore"):
+            surges = a1 > 0 and self._surges_late(working)
         low, high = self.constraints.range_of("a1")
         subjects = self.likelihood.subjects
-        if high == np.inf and a1 > 0.99 * fastest:
-            where = "a step or a spike at the last events"
+        if surges or (high == np.inf and a1 > 0.99 * fastest):
+            where = "a step, or a spike at the last events"
         elif low == -np.inf and a1 < 0.5 * slowest and subjects.event[subjects.exit == 0].any():
             where = "a spike at the events at time 0"
         else:
             return None
-        return (
-            f"The fit is degenerate: the likelihood keeps rising as the hazard becomes {where}. "
-            "Bound or fix a1."
-        )
+        return f"The fit is degenerate: the best hazard found has {where}. Fix or bound a1."
+
+    def _surges_late(self, working: Floats) -> bool:
+        """Say whether Y rests at its unstable equilibrium, to leave it for the last few events."""
+        a0, a1 = working[A0], working[A1]
+        offset2 = (working[M0] + a0 / a1) ** 2 + working[GAMMA0] + working[B] / (2 * a1)
+        level2 = (a0 / a1) ** 2 + working[MU0] / working[MU2]
+        before, last = np.sqrt(offset2 / level2) * np.exp(a1 * self._tail)
+        return bool(before < 0.25 and last > max(0.5, 4 * before))
+
+    @cached_property
+    def _tail(self) -> Floats:
+        """Return when the last tenth of the events (from 3 to 30) begins, and the last exit."""
+        subjects = self.likelihood.subjects
+        order = np.argsort(-subjects.exit)
+        later = np.cumsum((subjects.count * subjects.event)[order])
+        start = min(np.searchsorted(later, np.clip(later[-1] / 10, 3, 30)), len(order) - 1)
+        return np.asarray(subjects.exit[order[[start, 0]]] / self.likelihood.units.time)
 
     def _is_mirror(self, x: Floats, original: Floats) -> bool:
         """Say whether `x` is allowed and is `original` with Y replaced by -Y."""

@@ -21,6 +21,8 @@ class Constraints:
     lower: Floats
     upper: Floats
     start: dict[str, float]
+    least: Floats
+    """The lower bounds that the model itself sets."""
 
     @property
     def fixed(self) -> Flags:
@@ -43,6 +45,12 @@ class Constraints:
         lower[self.names.index(name)], upper[self.names.index(name)] = low, high
         return replace(self, lower=lower, upper=upper)
 
+    def without_bounds(self, *freed: str) -> Constraints:
+        """Return a copy that keeps only the fixed values, other than those `freed`."""
+        kept = self.fixed & ~np.isin(self.names, freed)
+        lower, upper = np.where(kept, self.lower, self.least), np.where(kept, self.upper, np.inf)
+        return replace(self, lower=lower, upper=upper)
+
     def holding(self, name: str, value: float) -> Constraints:
         """Return a copy with one more parameter fixed."""
         return self.within(name, value, value)
@@ -53,7 +61,7 @@ def read_constraints(
 ) -> Constraints:
     """Validate the three mappings. Each may be None."""
     lower = np.array([0.0 if name in non_negative else -np.inf for name in names])
-    upper = np.full(len(names), np.inf)
+    least, upper = lower.copy(), np.full(len(names), np.inf)
 
     def inside(name: str, value: Any, argument: str) -> float:
         number, index = as_number(value, f"{argument}[{name!r}]"), names.index(name)
@@ -80,7 +88,7 @@ def read_constraints(
     }
     for name, value in held.items():
         lower[names.index(name)] = upper[names.index(name)] = value
-    return Constraints(names, lower, upper, starts)
+    return Constraints(names, lower, upper, starts, least)
 
 
 def _items(mapping: Any, argument: str, names: tuple[str, ...]) -> list[tuple[str, Any]]:

@@ -35,7 +35,7 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     filling = problem.score_variance(x)
     covariance = plain if filling is None else plain @ filling @ plain
 
-    jacobian = with_jacobian(problem.values, x)[1]
+    estimate, jacobian = with_jacobian(problem.values, x)
     # Rows are rescaled so that a parameter of size 1e-200 does not underflow when squared.
     scale = np.maximum(np.abs(x), 1.0)
     reach = np.abs(jacobian) @ scale
@@ -47,17 +47,23 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     own_error = np.sqrt(np.diag(plain) * problem.mean_weight)
     flat = plain_variance * problem.mean_weight > 1
 
+    std_error = np.sqrt(variance) * reach
+    # Curvature is local: another plausible point, twice as far as the interval reaches, refutes it.
+    refuted = np.zeros(len(estimate), dtype=bool)
+    for rival in optimum.rivals:
+        refuted |= np.abs(problem.values(rival[:, None])[:, 0] - estimate) > 4 * std_error
+
     def by_parameter(flags: Flags) -> Flags:
         return np.isin(np.arange(len(jacobian)), problem.free[flags])
 
     is_spread = np.isin(np.array(problem.constraints.names)[problem.free], problem.spreads)
     return Uncertainty(
-        std_error=np.sqrt(variance) * reach,
+        std_error=std_error,
         design_effect=np.where(
             ~flat & (variance > 0), variance / plain_variance, problem.mean_weight
         ),
         on_boundary=by_parameter(optimum.on_boundary),
-        undetermined=by_parameter(own_error > scale) | flat,
+        undetermined=by_parameter(own_error > scale) | flat | refuted,
         # The variance x**2 has error 2 x error(x); its 95% interval reaches zero.
         near_zero=by_parameter(is_spread & problem.folds & (np.abs(x) < 1.96 * 2 * own_error)),
     )

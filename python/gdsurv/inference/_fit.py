@@ -12,6 +12,7 @@ from gdsurv._warnings import warn
 from gdsurv.data._columns import as_number
 from gdsurv.inference._blas import one_blas_thread
 from gdsurv.inference._covariance import assess
+from gdsurv.inference._newton import Optimum
 from gdsurv.inference._optimise import maximise
 from gdsurv.inference._problem import Problem, with_jacobian
 
@@ -20,24 +21,26 @@ from gdsurv.inference._problem import Problem, with_jacobian
 class Fit:
     """The result, with one entry for each of the problem's parameters in every array."""
 
+    posed: Problem
     problem: Problem
+    """The one that `x` solves: as posed, or without bounds that made no difference."""
     x: Floats
     log_likelihood: float
     converged: bool
     estimate: Floats
     std_error: Floats
-    """NaN wherever `notes` gives a reason."""
+    """NaN where it would mean nothing; `notes` says why."""
     notes: tuple[str, ...]
     design_effect: Floats
 
     @property
     def n_free(self) -> int:
         """How many parameters the information criteria count."""
-        return len(self.problem.free) - self.problem.n_redundant
+        return len(self.posed.free) - self.posed.n_redundant
 
     def summary(self, level: float, tested: Flags) -> pd.DataFrame:
         """Tabulate Wald intervals, and p-values against zero for the `tested` parameters."""
-        constraints = self.problem.constraints
+        constraints = self.posed.constraints
         reach = normal_quantile(level) * self.std_error
         p_value = 2 * special.ndtr(-np.abs(self.estimate / self.std_error))
         return pd.DataFrame(
@@ -60,10 +63,25 @@ def normal_quantile(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
 
 
+def _solve(posed: Problem) -> tuple[Problem, Optimum]:
+    """Try without bounds first: they bend the coordinates, and most turn out not to matter."""
+    starts, relaxed = posed.starts(), posed.relaxed()
+    if relaxed is not None:
+        optimum = maximise(relaxed, relaxed.starts())
+        with np.errstate(all="ignore"):
+            values, limits = relaxed.values(optimum.x[:, None])[:, 0], posed.constraints
+            inside = (limits.fixed | ((limits.lower <= values) & (values <= limits.upper))).all()
+            starts.insert(0, posed.start_near(relaxed, optimum.x))
+        same_fixed = np.array_equal(posed.free, relaxed.free)
+        if inside and same_fixed and optimum.converged and not relaxed.degeneracy(optimum.x):
+            return relaxed, optimum
+    return posed, maximise(posed, starts)
+
+
 @one_blas_thread()
-def fit(problem: Problem, unbounded: Flags) -> Fit:
+def fit(posed: Problem, unbounded: Flags) -> Fit:
     """Maximise, warn if that failed, and assess. `unbounded` flags known runaway parameters."""
-    optimum = maximise(problem, problem.starts())
+    problem, optimum = _solve(posed)
     if not np.isfinite(optimum.log_likelihood):
         raise ValueError(
             "The data are impossible at the fixed values: the hazard is zero at an event, a "
@@ -78,27 +96,32 @@ def fit(problem: Problem, unbounded: Flags) -> Fit:
             "Fix or bound the parameters that the data do not determine.",
             ConvergenceWarning,
         )
-    constraints = problem.constraints
+    constraints = posed.constraints
     with np.errstate(all="ignore"):
         estimate = with_jacobian(problem.values, optimum.x)[0]
         uncertainty = assess(problem, optimum)
     estimate = np.clip(estimate, constraints.lower, constraints.upper)
     estimate[constraints.fixed] = constraints.lower[constraints.fixed]
+    inside = (constraints.lower < estimate) & (estimate < constraints.upper)
+    joint = uncertainty.on_boundary & inside & (uncertainty.std_error > 1e-6 * np.abs(estimate))
     reasons = {
         "fixed": constraints.fixed,
         "unbounded: a group has no events": unbounded,
-        "on a boundary": uncertainty.on_boundary,
+        "on a boundary": uncertainty.on_boundary & ~joint,
         "not determined: cannot be told from 0": uncertainty.near_zero,
         "not determined by the data": uncertainty.undetermined | ~(uncertainty.std_error > 0),
     }
     notes = np.select(list(reasons.values()), list(reasons), default="")
+    std_error = np.where(notes == "", uncertainty.std_error, np.nan)
+    notes = np.where(joint & (notes == ""), f"on a boundary: {problem.joint_boundary}", notes)
     return Fit(
+        posed,
         problem,
         optimum.x,
         optimum.log_likelihood,
         optimum.converged and not degeneracy,
-        estimate,
-        np.where(notes == "", uncertainty.std_error, np.nan),
+        estimate + 0.0,  # turns -0.0 into 0.0
+        std_error,
         tuple(notes.tolist()),
         uncertainty.design_effect,
     )

@@ -26,6 +26,8 @@ class Optimum:
     """Minus the Hessian at `x`."""
     on_boundary: Flags
     converged: bool
+    rivals: tuple[Floats, ...] = ()
+    """Points that other starts reached and that a 95% confidence region would hold."""
 
 
 def observed_information(problem: Problem, x: Floats) -> Floats:

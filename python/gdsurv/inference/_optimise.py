@@ -1,6 +1,7 @@
 """The search for the best maximum, shared by all estimators."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
@@ -11,6 +12,8 @@ from gdsurv.inference._newton import Optimum, observed_information, refine
 from gdsurv.inference._problem import Problem
 
 _MOST_FINALISTS = 3
+# The fall in log-likelihood at the ends of a 95% interval.
+_REGION = 1.92
 
 
 @one_blas_thread()
@@ -51,7 +54,13 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
         else:
             proper.append(optimum)
             leader = value if leader is None else leader
-    return max(proper or degenerate, key=lambda optimum: optimum.log_likelihood)
+    best = max(proper or degenerate, key=lambda optimum: optimum.log_likelihood)
+    floor = best.log_likelihood - _REGION * problem.mean_weight
+    others = [end.x for end in proper] + [x for _, x in ends if not scout.degeneracy(x)]
+    rivals = [
+        problem.canonical(x) for x in others if x is not best.x and problem.evaluate(x)[0] > floor
+    ]
+    return replace(best, rivals=tuple(rivals))
 
 
 def _climb_roughly(problem: Problem, start: Floats) -> tuple[float, Floats]:

@@ -38,6 +38,8 @@ class Problem(ABC):
     """The log-likelihood's unit: 1, except with survey weights."""
     spreads: tuple[str, ...] = ()
     """Parameters whose error bar means nothing unless the data can tell them from zero."""
+    joint_boundary: str = ""
+    """What it means when a coordinate is on its boundary but its parameter is not."""
     n_redundant: int = 0
     """How many of the free parameters `canonical` sets by convention."""
 
@@ -62,8 +64,16 @@ class Problem(ABC):
         """Return a cheap stand-in, in the same coordinates, if this problem is large."""
 
     @abstractmethod
-    def holding(self, name: str, value: float, near: Floats) -> tuple[Problem, Floats]:
-        """Return the problem with one more parameter fixed, and `near` in its coordinates."""
+    def holding(self, name: str, value: float) -> Problem:
+        """Return the problem with one more parameter fixed."""
+
+    @abstractmethod
+    def relaxed(self) -> Problem | None:
+        """Return an easier problem, without the user's bounds; None if there are none."""
+
+    @abstractmethod
+    def start_near(self, other: Problem, x: Floats) -> Floats:
+        """Return a start close to the point `x` of a problem with other constraints."""
 
     def canonical(self, x: Floats) -> Floats:
         """Choose one point among those that the data cannot tell apart."""

@@ -57,8 +57,8 @@ class _Tracer:
         if value not in self.heights:
             source, x = self._solutions[min(self._solutions, key=lambda old: abs(old - value))]
             try:
-                problem, warm = source.holding(self.name, value, x)
-                optimum = maximise(problem, [warm, *problem.starts()])
+                problem = self.fit.posed.holding(self.name, value)
+                optimum = maximise(problem, [problem.start_near(source, x), *problem.starts()])
             except ValueError:
                 # No model is possible with the parameter there.
                 self.heights[value] = -np.inf
@@ -107,8 +107,8 @@ class _Tracer:
 
 def profile(fit: Fit, name: str, values: Floats | None, level: float) -> Profile:
     """Trace the profile at `values`, or on a grid that covers the interval."""
-    constraints = fit.problem.constraints
-    free = [constraints.names[index] for index in fit.problem.free]
+    constraints = fit.posed.constraints
+    free = [constraints.names[index] for index in fit.posed.free]
     if name not in free:
         fault = "is fixed in this fit" if name in constraints.names else "is not in this model"
         raise ValueError(f"{name!r} {fault}. Profile one of {first_few(free, 30)}.")

@@ -70,6 +70,7 @@ def observation_window(entry: Any, horizon: Any, censoring: Any, n: int) -> tupl
     start = read(0.0 if entry is None else entry, "entry")
     end = read(horizon, "horizon")
     if censoring is not None:
-        end = np.minimum(end, read(np.minimum(censoring, end.max()), "censoring"))
+        finite = np.where(np.equal(censoring, np.inf), end.max(), censoring)
+        end = np.minimum(end, read(finite, "censoring"))
     refuse_rows(start > end, "entry is later than the horizon or censoring", "Extend those.")
     return start, end

@@ -1,6 +1,7 @@
 """When simulated people are visited, and the grid of their kept paths."""
 
 import math
+from collections.abc import Mapping, Set, Sized
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,8 @@ def plan_stops(
             raise ValueError(f"visits, as an interval, must be positive, not {visits!r}.")
         times = regular_times(interval, float((end - entry).max()), "visits")
         stop, shift = len(times), entry
+    elif isinstance(visits, Set | Mapping) or not isinstance(visits, Sized):
+        raise ValueError(f"visits must be a number or a sequence, not a {type(visits).__name__}.")
     elif getattr(visits, "ndim", 1) == 1 and np.ndim(next(iter(visits), 0.0)) == 0:
         times = np.sort(on_clock(as_times(visits, "visits")))
         first, stop = np.searchsorted(times, entry), len(times)
@@ -82,11 +85,13 @@ def plan_stops(
 
 def _personal_visits(visits: Any, n: int) -> tuple[Any, Floats]:
     """Flatten one sequence of times per person, or a matrix of them padded with NaN."""
+    lengths: Any
     if len(visits) != n:
         raise ValueError(f"visits has times for {len(visits):,} people, but n is {n:,}.")
     if getattr(visits, "ndim", 1) == 2:
         lengths, times = np.shape(visits)[1], np.asarray(visits, dtype=float).ravel()
     else:
-        lengths, times = list(map(len, visits)), np.concatenate(list(visits)).astype(float)
+        sequences = list(map(np.ravel, visits))
+        lengths, times = list(map(len, sequences)), np.concatenate(sequences).astype(float)
     planned = ~np.isnan(times)
     return np.repeat(np.arange(n), lengths)[planned], as_times(times[planned], "visits")
