@@ -75,7 +75,8 @@ def test_simulate_feeds_fit(run, tmp_path):
     pd.testing.assert_frame_equal(
         pd.read_csv(tmp_path / "cohort.csv"), expected.to_frame(), check_dtype=False
     )
-    command = "fit joint --markers y1 --entry entry --origin 0 --covariates x --fixed noise_variance=0 --json"
+    command = "fit joint --markers y1 --entry entry --origin 0 --covariates x --json"
+    command += " --fixed noise_variance=0"
     result = json.loads(run(command, tmp_path / "cohort.csv")[1])
     assert result["coef"]["x"] == pytest.approx(0.7, abs=3 * result["std_error"]["x"])
     assert len(run("simulate -n 5 --scheme euler --step 1")[1].splitlines()) == 6

@@ -99,7 +99,8 @@ def _fit_latent(options: argparse.Namespace) -> None:
     y, weights = _outcomes(table, options)
     if "id" in table and table.duplicated(["id", options.time]).any():
         warn(
-            "Some ids repeat with the same exit time, and each row counts as one more subject. For one row per visit, use 'fit joint'."
+            "Some ids repeat with the same exit time, and each row counts as a subject. "
+            "For one row per visit, use 'fit joint'."
         )
     X = table[options.covariates] if options.covariates else None
     estimator = LatentDiffusionSurvival(**_settings(options)).fit(X, y, weights)

@@ -8,7 +8,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from gdsurv._typing import Floats
+from gdsurv._typing import Flags, Floats
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._chart import A0, A1, GAMMA0, M0, MU0, MU1, MU2, B, Scales, latent_sizes
 from gdsurv.estimators._diffusion_problem import DiffusionProblem, event_rate, weighted_spread
@@ -138,6 +138,11 @@ class LatentProblem(DiffusionProblem):
         if (working[M0], working[A0]) < (0, 0) and self._is_mirror(mirrored, working):
             return mirrored
         return x
+
+    def tied_to(self, undetermined: Flags) -> Flags:
+        """Follow a free mu2, which sets the unit of everything measured in Y."""
+        in_y = np.isin(self.constraints.names, list(_SETS_SCALE))
+        return np.asarray(undetermined | (in_y & undetermined[MU2]))
 
     def degeneracy(self, x: Floats) -> str | None:
         if A1 not in self.free:

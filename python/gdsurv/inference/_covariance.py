@@ -63,7 +63,7 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
             ~flat & (variance > 0), variance / plain_variance, problem.mean_weight
         ),
         on_boundary=by_parameter(optimum.on_boundary),
-        undetermined=by_parameter(own_error > scale) | flat | refuted,
+        undetermined=problem.tied_to(by_parameter(own_error > scale) | flat) | refuted,
         # The variance x**2 has error 2 x error(x); its 95% interval reaches zero.
         near_zero=by_parameter(is_spread & problem.folds & (np.abs(x) < 1.96 * 2 * own_error)),
     )

@@ -79,6 +79,10 @@ class Problem(ABC):
         """Choose one point among those that the data cannot tell apart."""
         return x
 
+    def tied_to(self, undetermined: Flags) -> Flags:
+        """Extend flags on parameters to any others that mean nothing without them."""
+        return undetermined
+
     def degeneracy(self, x: Floats) -> str | None:
         """Explain why `x` is no proper maximum, if it lies where the likelihood has no limit."""
         return None

@@ -15,6 +15,7 @@ from gdsurv.inference._optimise import maximise
 from gdsurv.inference._problem import with_jacobian
 
 _MOST_POINTS_A_SIDE = 16
+_QUICK_STARTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,25 +52,33 @@ class _Tracer:
         self.index = fit.problem.constraints.names.index(name)
         self.estimate = float(fit.estimate[self.index])
         self.heights = {self.estimate: fit.log_likelihood}
+        self._settled = {self.estimate}
         self._solutions = {self.estimate: (fit.problem, fit.x)}
 
-    def height(self, value: float) -> float:
-        if value not in self.heights:
-            source, x = self._solutions[min(self._solutions, key=lambda old: abs(old - value))]
-            try:
-                problem = self.fit.posed.holding(self.name, value)
-                optimum = maximise(problem, [problem.start_near(source, x), *problem.starts()])
-            except ValueError:
-                # No model is possible with the parameter there.
-                self.heights[value] = -np.inf
-            else:
-                self.heights[value] = optimum.log_likelihood
-                self._solutions[value] = (problem, optimum.x)
+    def height(self, value: float, *, thorough: bool = True) -> float:
+        """Refit from all starts, or from a few that differ from one value to the next."""
+        if value in self._settled or (value in self.heights and not thorough):
+            return self.heights[value]
+        source, x = self._solutions[min(self._solutions, key=lambda old: abs(old - value))]
+        try:
+            problem = self.fit.posed.holding(self.name, value)
+            starts = problem.starts()
+            stride = 1 if thorough else -(-len(starts) // _QUICK_STARTS)
+            starts = starts[len(self.heights) % stride :: stride]
+            optimum = maximise(problem, [problem.start_near(source, x), *starts])
+        except ValueError:
+            # No model is possible with the parameter there.
+            self.heights[value] = -np.inf
+        else:
+            self.heights[value] = optimum.log_likelihood
+            self._solutions[value] = (problem, optimum.x)
+        if thorough:
+            self._settled.add(value)
         return self.heights[value]
 
-    def distance(self, value: float) -> float:
+    def distance(self, value: float, *, thorough: bool = False) -> float:
         """Return the root of the likelihood-ratio statistic, which is near linear."""
-        fall = max(self.fit.log_likelihood - self.height(value), 0.0)
+        fall = max(self.fit.log_likelihood - self.height(value, thorough=thorough), 0.0)
         return min(float(np.sqrt(2 * fall / self.fit.design_effect[self.index])), 1e3)
 
     def end(self, bound: float, reach: float) -> float:
@@ -80,7 +89,7 @@ class _Tracer:
             if here == bound:
                 break
             there = float(bound if abs(stride) >= abs(bound - here) else here + stride)
-            if self.distance(there) > reach:
+            if self.distance(there) > reach and self.distance(there, thorough=True) > reach:
                 return float(
                     optimize.brentq(
                         lambda value: self.distance(value) - reach,
@@ -119,7 +128,9 @@ def profile(fit: Fit, name: str, values: Floats | None, level: float) -> Profile
     tracer = _Tracer(fit, name)
     interval = (tracer.end(low, reach), tracer.end(high, reach))
     grid = np.unique(list(tracer.heights) if values is None else values)
-    heights = np.array([tracer.height(value) for value in grid.tolist()])
+    heights = np.array(
+        [tracer.height(value, thorough=values is not None) for value in grid.tolist()]
+    )
     best = max(tracer.heights, key=tracer.heights.__getitem__)
     if tracer.heights[best] > fit.log_likelihood + 0.01 * fit.problem.mean_weight:
         warn(

@@ -1,7 +1,7 @@
 """When simulated people are visited, and the grid of their kept paths."""
 
 import math
-from collections.abc import Mapping, Set, Sized
+from collections.abc import Collection, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,7 @@ def plan_stops(
             raise ValueError(f"visits, as an interval, must be positive, not {visits!r}.")
         times = regular_times(interval, float((end - entry).max()), "visits")
         stop, shift = len(times), entry
-    elif isinstance(visits, Set | Mapping) or not isinstance(visits, Sized):
+    elif isinstance(visits, Set | Mapping) or not isinstance(visits, Collection):
         raise ValueError(f"visits must be a number or a sequence, not a {type(visits).__name__}.")
     elif getattr(visits, "ndim", 1) == 1 and np.ndim(next(iter(visits), 0.0)) == 0:
         times = np.sort(on_clock(as_times(visits, "visits")))

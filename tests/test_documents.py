@@ -1,0 +1,46 @@
+"""The example script and the Python in the README and the docs all run."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pages(page, capsys):
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
+    assert capsys.readouterr().out
+
+
+def test_the_1986_study(shared, tmp_path):
+    table = shared / "data" / "cohorts" / "rajulton_yashin_table1.csv"
+    command = [
+        sys.executable,
+        ROOT / "examples" / "study_1986.py",
+        "--table1",
+        table,
+        "--out",
+        tmp_path,
+    ]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    for expected in (
+        "-423.20463 (Euler)",
+        "-419.14612 (exact)",
+        "0.9869",
+        "Case 2, exact",
+        "Case 3, euler",
+    ):
+        assert expected in output
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "figure-1.png",
+        "figures-2-to-5.png",
+    ]
