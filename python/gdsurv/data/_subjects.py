@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,17 +33,17 @@ class Subjects:
     def __len__(self) -> int:
         return len(self.exit)
 
-    @property
+    @cached_property
     def entry(self) -> Floats:
         """When each subject comes under observation."""
         return self.row_time[self.first_row[:-1]]
 
-    @property
+    @cached_property
     def n_rows(self) -> Integers:
         """How many rows each subject has."""
         return np.diff(self.first_row)
 
-    @property
+    @cached_property
     def n_measured(self) -> Integers:
         """How many measurements each subject has."""
         return np.add.reduceat(~np.isnan(self.value), self.first_row[:-1], dtype=np.int64)
@@ -65,6 +66,8 @@ class Subjects:
         """Return the subject, time and value of each row that has a measurement."""
         measured = ~np.isnan(self.value)
         owner = np.repeat(np.arange(len(self)), self.n_rows)
+        if measured.all():
+            return owner, self.row_time, self.value
         return owner[measured], self.row_time[measured], self.value[measured]
 
     def take(self, chosen: Integers, scale: Floats | float = 1.0) -> Subjects:

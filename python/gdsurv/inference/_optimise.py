@@ -56,6 +56,9 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
             leader = value if leader is None else leader
     best = max(proper or degenerate, key=lambda optimum: optimum.log_likelihood)
     floor = best.log_likelihood - _REGION * problem.mean_weight
+    if pilot is not None:
+        # Each check costs a pass over all the data, so repeats of a finished end are skipped.
+        ends = [end for end in ends if min(abs(end[0] - old) for old in tried) > 1e-4 * margin]
     others = [end.x for end in proper] + [x for _, x in ends if not scout.degeneracy(x)]
     rivals = [
         problem.canonical(x) for x in others if x is not best.x and problem.evaluate(x)[0] > floor
