@@ -58,3 +58,9 @@ def whole_steps(durations: Floats, step: float) -> Floats:
     """Count the steps completed by each duration."""
     steps, slack = _in_steps(durations, step)
     return np.floor(steps + slack)
+
+
+def grid_steps(durations: Floats, step: float, name: str) -> Floats:
+    """Count the steps in each duration, and refuse any that is off the grid."""
+    refuse_off_grid(durations, step, name)
+    return whole_steps(durations, step)

@@ -65,17 +65,18 @@ def normal_quantile(level: float) -> float:
 
 def _solve(posed: Problem) -> tuple[Problem, Optimum]:
     """Try without bounds first: they bend the coordinates, and most turn out not to matter."""
-    starts, relaxed = posed.starts(), posed.relaxed()
+    warm, relaxed = [], posed.relaxed()
     if relaxed is not None:
         optimum = maximise(relaxed, relaxed.starts())
         with np.errstate(all="ignore"):
             values, limits = relaxed.values(optimum.x[:, None])[:, 0], posed.constraints
             inside = (limits.fixed | ((limits.lower <= values) & (values <= limits.upper))).all()
-            starts.insert(0, posed.start_near(relaxed, optimum.x))
         same_fixed = np.array_equal(posed.free, relaxed.free)
         if inside and same_fixed and optimum.converged and not relaxed.degeneracy(optimum.x):
             return relaxed, optimum
-    return posed, maximise(posed, starts)
+        with np.errstate(all="ignore"):
+            warm.append(posed.start_near(relaxed, optimum.x))
+    return posed, maximise(posed, warm + posed.starts())
 
 
 @one_blas_thread()

@@ -10,7 +10,7 @@ from gdsurv._memory import check_fits
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Table
 from gdsurv.data._columns import as_number, as_times
-from gdsurv.data._grid import euler_step, read_step, refuse_off_grid, whole_steps
+from gdsurv.data._grid import euler_step, grid_steps, read_step
 from gdsurv.data._messages import refuse_rows
 from gdsurv.models._cohort import Cohort
 from gdsurv.models._moments import Moments, project
@@ -130,8 +130,7 @@ class DiffusionModel:
         if risk < 0:
             raise ValueError(f"relative_risk cannot be negative, but is {risk:g}.")
         if step is not None:
-            refuse_off_grid(points, step, "times")
-            durations = whole_steps(points, step)
+            durations = grid_steps(points, step, "times")
         mean, variance, hazard, cumulative = project(
             self._parameters(selection=selection),
             self.m0,

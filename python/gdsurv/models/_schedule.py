@@ -9,7 +9,7 @@ import numpy as np
 from gdcore.layout import Plan
 from gdsurv._typing import Floats
 from gdsurv.data._columns import as_number, as_times
-from gdsurv.data._grid import MOST_STEPS, refuse_off_grid, whole_steps
+from gdsurv.data._grid import MOST_STEPS, grid_steps, whole_steps
 
 _NOTHING = np.empty(0)
 
@@ -38,10 +38,7 @@ def plan_stops(
     n = len(end)
 
     def on_clock(times: Floats) -> Floats:
-        if step is None:
-            return times
-        refuse_off_grid(times, step, "visits")
-        return whole_steps(times, step)
+        return times if step is None else grid_steps(times, step, "visits")
 
     first: Any = 0.0
     stop: Any = 0.0

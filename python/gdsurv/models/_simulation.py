@@ -9,7 +9,7 @@ import gdcore
 from gdcore.layout import PARAMETERS, People, Plan, Records
 from gdsurv._memory import check_fits
 from gdsurv._typing import Flags, Floats
-from gdsurv.data._grid import refuse_off_grid, whole_steps
+from gdsurv.data._grid import grid_steps, whole_steps
 from gdsurv.models._cohort import Cohort, Measurements
 from gdsurv.models._moments import project
 from gdsurv.models._recruits import random_keys
@@ -48,8 +48,10 @@ def simulate(
         path_times = path_clock = regular_times(study.path_step, float(end.max()), "step")
         check_fits(8.0 * n * len(path_times), "The paths", IN_CHUNKS)
     if step is not None:
-        entry, end = _in_steps(entry, step, "entry"), _in_steps(end, step, "horizon or censoring")
-        origin = None if origin is None else float(_in_steps(np.array([origin]), step, "origin")[0])
+        entry, end = grid_steps(entry, step, "entry"), grid_steps(end, step, "horizon or censoring")
+        origin = (
+            None if origin is None else float(grid_steps(np.array([origin]), step, "origin")[0])
+        )
         path_clock = None if path_times is None else whole_steps(path_times, step)
         _refuse_overflow(parameters, step, float(end.max()))
 
@@ -85,11 +87,6 @@ def simulate(
         measurements,
         study.covariates,
     )
-
-
-def _in_steps(times: Floats, step: float, name: str) -> Floats:
-    refuse_off_grid(times, step, name)
-    return whole_steps(times, step)
 
 
 def _refuse_overflow(parameters: Floats, step: float, n_steps: float) -> None:
