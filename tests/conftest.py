@@ -42,6 +42,14 @@ def each_build(request):
 
 
 @pytest.fixture
+def builds():
+    """Loop over the instruction sets within one test, so that a slow twin is computed once."""
+    before = gdcore.instruction_set
+    yield map(gdcore.use, gdcore.AVAILABLE)
+    gdcore.use(before)
+
+
+@pytest.fixture
 def pbc():
     X = gd.datasets.load_pbcseq()
     X = X.assign(visit_time=X["day"] / 365.25, log_bili=np.log(X["bili"]))

@@ -65,12 +65,12 @@ def test_outcomes_must_agree_within_a_subject(pbc, field):
         fit(X, y)
 
 
-def test_weights_and_covariates_must_agree_within_a_subject(pbc):
+def test_weights_and_strata_must_agree_within_a_subject(pbc):
     X, y = pbc
     with pytest.raises(ValueError, match="sample_weight differs"):
         gd.JointDiffusionSurvival(markers="log_bili").fit(X, y, np.arange(len(X)))
-    with pytest.raises(ValueError, match="'albumin' differs between the rows for subjects 1, 2"):
-        fit(X, y, covariates=["albumin"])
+    with pytest.raises(ValueError, match="'edema' differs between the rows for subjects 2, 3"):
+        fit(X, y, strata="edema")
 
 
 def test_two_measurements_at_one_time(pbc):
@@ -119,7 +119,7 @@ def test_a_marker_that_nobody_has_leaves_a_latent_model(pbc):
         ({"log_bili": -np.inf}, {}, "'log_bili' is infinite in row 3 "),
         ({"log_bili": "<0.1"}, {}, r"'log_bili' is not a number \('<0.1'\) in row 3 "),
         ({}, {"markers": None}, "markers must name"),
-        ({}, {"markers": ["bili", "albumin"]}, "only one"),
+        ({}, {"markers": ["bili", "bili"]}, "'bili' twice"),
         ({}, {"markers": "bilirubin"}, "no column named 'bilirubin'"),
         ({}, {"origin": 1.0}, "before origin=1.0 for subjects"),
         ({}, {"origin": "birth"}, "'entry' or a time"),

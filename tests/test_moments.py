@@ -114,7 +114,7 @@ def test_euler_error_is_of_first_order():
         ({"mu2": 0.0}, "hazard is negative"),
         ({"gamma0": -1}, "gamma0 cannot be negative"),
         ({"a1": np.nan}, "a1 must be one finite number"),
-        ({"m0": [1, 2]}, "m0 must be one finite number"),
+        ({"m0": [1, 2]}, "shapes disagree"),
     ],
 )
 def test_impossible_models_are_refused(changes, message):

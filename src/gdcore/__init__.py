@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from gdcore import filtering as filtering
     from gdcore import likelihood as likelihood
     from gdcore import moments as moments
+    from gdcore import system_likelihood as system_likelihood
+    from gdcore import system_moments as system_moments
+    from gdcore import system_paths as system_paths
     from gdcore import visits as visits
 
 _KERNELS = (
@@ -28,6 +31,9 @@ _KERNELS = (
     "filtering",
     "likelihood",
     "moments",
+    "system_likelihood",
+    "system_moments",
+    "system_paths",
     "visits",
 )
 

@@ -81,3 +81,93 @@ class Records(NamedTuple):
     """(n, path times) Left untouched before entry and after exit."""
     exit_state: Floats
     """(n,)"""
+
+
+class Timetable(NamedTuple):
+    """The general model's coefficients: for k variables, piecewise polynomials in time.
+
+    A piece's polynomials are in ``(t - centre) * per_unit``, by rising power, with at most 13
+    terms. Individuals may have their own runs of pieces; every run ends at infinity.
+    """
+
+    n_variables: int
+    pieces: Floats
+    """(pieces, 3) The end, centre and per_unit of each."""
+    process: Floats
+    """(pieces, terms, k + 2 k k) a0, a1 and b b'."""
+    hazard: Floats
+    """(pieces, causes, terms, 1 + k + k k) mu0, mu1 and mu2."""
+    growth: Floats
+    """(causes, 3) theta, level and rate: exp(theta t) (quadratic + level exp(rate t))."""
+    has_age_factor: bool
+    has_gompertz: bool
+    step: float
+    """The Euler step, or 0 for the exact scheme."""
+
+
+class System(NamedTuple):
+    """All that the general likelihood depends on."""
+
+    timetable: Timetable
+    start: Floats
+    """(k + k k,) m0 and gamma0."""
+    gauges: Floats
+    """(markers, k + 2) Each marker's loading, offset and noise variance."""
+    effects: Floats
+    """(covariates, causes + 2 k) On each cause's log hazard, on a0 and on m0."""
+
+    @property
+    def parameters(self) -> tuple[Floats, ...]:
+        """The arrays that have a gradient, in its order."""
+        table = self.timetable
+        return table.process, table.hazard, table.growth, self.start, self.gauges, self.effects
+
+
+class Panel(NamedTuple):
+    """Like `Histories`, for the general model: rows of any number of markers, on a clock."""
+
+    first_row: Integers
+    """(groups + 1,)"""
+    facts: Floats
+    """(groups, 6, GROUP) The origin, the entry, the cause of exit (0 for none), 1 if the Euler
+    point at exit counts, the weight, and the first piece in the timetable."""
+    until: Floats
+    """(rows, GROUP) The time of the next row, or of exit. Padding holds minus infinity."""
+    value: Floats
+    """(rows, markers, GROUP) The measurements, or NaN."""
+    end_covariates: Floats
+    """(groups, 2, covariates, GROUP) Before entry, and at exit."""
+    row_covariates: Floats | None
+    """(rows, covariates, GROUP) From each row on; None if they never change."""
+    row_gauges: Floats | None
+    """(rows, markers, k + 2, GROUP) If given, they replace the system's."""
+
+
+class Starters(NamedTuple):
+    """Individuals to move through a timetable. Arrays may be broadcast."""
+
+    time: Floats
+    """(n,)"""
+    first_piece: Floats
+    """(n,)"""
+    state: Floats
+    """(n, k + k k) The mean and variance of Y."""
+
+
+class Route(NamedTuple):
+    """Where simulated people stop to have Y drawn. Everyone has at least one stop."""
+
+    key: NDArray[np.uint64]
+    """(2,)"""
+    number: Floats
+    """(n,) With the key and the count of stops passed, it fixes a span's random stream."""
+    stops_passed: Floats
+    """(n,) In earlier calls."""
+    entry: Floats
+    """(n,)"""
+    first_stop: Integers
+    """(n + 1,)"""
+    stop_time: Floats
+    """(stops,)"""
+    exposure: Floats
+    """(stops, causes + k) On the way to each: relative risks, then what is added to a0."""

@@ -47,6 +47,9 @@ foreach kernel : [
   'filtering',
   'likelihood',
   'moments',
+  'system_likelihood',
+  'system_moments',
+  'system_paths',
   'visits',
 ]
   stubs += kernel + '.pyi'

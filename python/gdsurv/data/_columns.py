@@ -120,8 +120,39 @@ def as_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def as_list(columns: Any) -> list[Hashable]:
+    """Read no name of a column, one, or several."""
+    if columns is None:
+        return []
+    return [columns] if np.isscalar(columns) else list(columns)
+
+
 def as_times(values: Any, name: str = "times") -> Floats:
     """Read one or several points in time, none of them negative."""
     times = as_numbers(np.ravel(values) if np.ndim(values) == 0 else values, name)
     refuse_rows(times < 0, f"{name} is negative", "Measure time from a point before all of them.")
     return times
+
+
+def as_array(value: Any, name: str, shape: tuple[int, ...], *, allow_nan: bool = False) -> Floats:
+    """Read finite numbers of one shape, as a read-only copy. A plain 0 stands for all zeros."""
+    try:
+        array = np.array(value)
+        if array.dtype.kind not in ("biufO" if allow_nan else "biuf"):
+            raise ValueError
+        array = array.astype(float)
+    except (TypeError, ValueError):
+        array = np.array(np.inf)
+    size = int(np.prod(shape))
+    if not (np.isfinite(array) | (allow_nan & np.isnan(array))).all():
+        wanted = "be one finite number" if size == 1 else "hold finite numbers"
+        raise ValueError(f"{name} must {wanted}, not {value!r}.")
+    if array.ndim == 0 and (array == 0 or np.isnan(array)):
+        array = np.full(shape, array)
+    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+        wanted = "be one number" if size == 1 else f"have shape {shape}"
+        found = f"has shape {array.shape}" if array.ndim else "is one number"
+        raise ValueError(f"The shapes disagree: {name} must {wanted} here, but {found}.")
+    array = array.reshape(shape)
+    array.flags.writeable = False
+    return array

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdsurv._typing import Floats
+from gdsurv._typing import Floats, Integers
 from gdsurv.data._columns import Columns, as_numbers
 from gdsurv.data._messages import first_few, refuse_rows
 
@@ -30,6 +30,12 @@ class Feature:
         """Describe a column of numbers; one known only by position is called x0, x1, ..."""
         return cls(column, f"x{column}" if isinstance(column, int) else str(column), None)
 
+    @classmethod
+    def grouping(cls, table: Columns, column: Hashable) -> Feature:
+        """Describe a column whose every value is a category, even if it is a number."""
+        feature, series = cls.numeric(column), table[column]
+        return replace(feature, levels=_levels(series.astype("category"), feature.label))
+
     @property
     def names(self) -> list[str]:
         """The names of the matrix columns that it becomes."""
@@ -39,18 +45,23 @@ class Feature:
 
     def encode(self, series: pd.Series[Any]) -> Floats:
         """Return its columns of the matrix."""
-        name = f"Column {self.label!r}"
         if self.levels is None:
-            return as_numbers(series, name)[:, None]
+            return as_numbers(series, f"Column {self.label!r}")[:, None]
+        codes = self.codes(series)
+        return np.asarray(codes[:, None] == np.arange(1, len(self.levels)), dtype=np.float64)
+
+    def codes(self, series: pd.Series[Any]) -> Integers:
+        """Return the position of each row's category among the levels."""
+        name, levels = f"Column {self.label!r}", self.levels or ()
         refuse_rows(series.isna().to_numpy(), f"{name} is missing", "Fill in or remove those rows.")
-        codes = pd.Index(self.levels, dtype=object).get_indexer(pd.Index(series, dtype=object))
+        codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(series, dtype=object))
         refuse_rows(
             codes < 0,
             f"{name} has a category not seen in fit "
             f"({first_few(series[codes < 0].unique().tolist())})",
-            f"Use one of {first_few(self.levels, 20)}.",
+            f"Use one of {first_few(levels, 20)}.",
         )
-        return np.asarray(codes[:, None] == np.arange(1, len(self.levels)), dtype=np.float64)
+        return codes.astype(np.int64)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,8 @@
 """Whether subjects can support a fit at all, and which covariate effects they cannot."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from gdsurv._typing import Flags, Floats
@@ -9,12 +12,23 @@ from gdsurv.data._messages import first_few
 from gdsurv.data._subjects import Subjects
 
 
-def check_events(subjects: Subjects, event_name: str) -> None:
-    """Refuse data without events."""
+def check_events(
+    subjects: Subjects, event_name: str, causes: Sequence[str] = (), strata: Sequence[Any] = ()
+) -> None:
+    """Refuse data without events, or without any of one cause or in one stratum."""
     if not subjects.event.any():
         raise ValueError(
             f"Column {event_name!r} has no events: every row is censored or has no weight. "
             "Check which value marks the event."
+        )
+    counts = np.zeros((len(strata) or 1, 1 + (len(causes) or 1)))
+    np.add.at(counts, (subjects.stratum, subjects.cause), 1)
+    for stratum, cause in np.argwhere(counts[:, 1:] == 0)[:1]:
+        raise ValueError(
+            f"Column {event_name!r} has no events"
+            + (f" of cause {causes[cause]!r}" if causes else "")
+            + (f" in stratum {strata[stratum]!r}" if strata else "")
+            + ", so that hazard cannot be fitted. Merge it with another, or leave it out."
         )
 
 
@@ -53,10 +67,11 @@ def check_independent(covariates: Floats, names: list[str]) -> None:
             )
 
 
-def unbounded_effects(subjects: Subjects, encoder: Encoder, free: Flags) -> Flags:
+def unbounded_effects(
+    covariates: Floats, at_events: Floats, encoder: Encoder, free: Flags, events: str = "events"
+) -> Flags:
     """Flag, and warn of, the `free` effects that a group without events drives to infinity."""
-    at_events = subjects.covariates[subjects.event]
-    lowest, highest = subjects.covariates.min(axis=0), subjects.covariates.max(axis=0)
+    lowest, highest = covariates.min(axis=0), covariates.max(axis=0)
     unbounded = np.zeros(len(free), dtype=bool)
     stop = 0
     for feature in encoder.features:
@@ -64,7 +79,7 @@ def unbounded_effects(subjects: Subjects, encoder: Encoder, free: Flags) -> Flag
         if feature.levels is None:
             extremes = (lowest[own][0], highest[own][0])
             faults = [
-                f"{feature.label!r} has no events where it differs from {extreme:g}"
+                f"{feature.label!r} has no {events} where it differs from {extreme:g}"
                 for extreme in extremes
                 if (at_events[:, own] == extreme).all()
             ]
@@ -73,7 +88,7 @@ def unbounded_effects(subjects: Subjects, encoder: Encoder, free: Flags) -> Flag
             counts = at_events[:, own].sum(axis=0)
             empty = np.append(counts.sum() == len(at_events), counts == 0)
             faults = [
-                f"Category {level!r} of {feature.label!r} has no events"
+                f"Category {level!r} of {feature.label!r} has no {events}"
                 for level, is_empty in zip(feature.levels, empty, strict=True)
                 if is_empty
             ]

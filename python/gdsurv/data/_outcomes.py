@@ -1,5 +1,7 @@
 """Events, exit and entry times, and weights."""
 
+import numbers
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from gdsurv._typing import Flags, Floats
-from gdsurv.data._columns import as_series, as_times, one_per_row
+from gdsurv._typing import Flags, Floats, Integers
+from gdsurv.data._columns import as_numbers, as_series, as_times, one_per_row
 from gdsurv.data._messages import first_few, refuse_rows
 
 _EVENT_WORDS = {
@@ -21,7 +23,8 @@ _EVENT_WORDS = {
 class Outcomes:
     """Validated outcomes, one per row of the user's data."""
 
-    event: Flags
+    cause: Integers
+    """0 for censored; otherwise the cause, counted from 1 in the order given."""
     time: Floats
     entry: Floats | None
     weight: Floats
@@ -31,6 +34,11 @@ class Outcomes:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def event(self) -> Flags:
+        """Which rows end in an event of any cause."""
+        return self.cause > 0
+
     def check_length(self, n_rows: int) -> None:
         """Raise unless there is one outcome for each row of X."""
         if n_rows != len(self):
@@ -39,30 +47,48 @@ class Outcomes:
             )
 
 
-def outcome(event: ArrayLike, time: ArrayLike, entry: ArrayLike | None = None) -> NDArray[np.void]:
+def outcome(
+    event: ArrayLike, time: ArrayLike, entry: ArrayLike | None = None, *, causes: bool = False
+) -> NDArray[np.void]:
     """Build the structured array `y` that the estimators take.
 
     Parameters
     ----------
     event : array-like of shape (rows,)
         Whether the row ends in the event: true/false, yes/no or 1/0. For any other coding,
-        pass a comparison such as ``status == 2``.
+        pass a comparison such as ``status == 2``. With several causes, whole numbers: 0 for
+        censored and otherwise the cause.
     time : array-like of shape (rows,)
         When the event or the censoring happened, in any unit.
     entry : float or array-like of shape (rows,), optional
         When observation began, on the same scale. A row is at risk on (entry, time].
+    causes : bool
+        Whether the numbers are causes even though none is 0. Without it such a column is
+        refused, since it may be coded 1 for censored and 2 for the event.
 
     Returns
     -------
     ndarray of shape (rows,)
         With fields ``event``, ``time`` and, if given, ``entry``.
     """
-    checked = check_outcomes(event, time, entry, names=("event", "time", "entry"))
-    return structured(checked.event, checked.time, checked.entry)
+    found = pd.to_numeric(
+        pd.Series(as_series(event, "event").unique(), dtype=object), errors="coerce"
+    )
+    codes = None
+    if ((found >= 0) & (found % 1 == 0) & (found < 2**53)).all() and (
+        causes or (found.eq(0).any() and found.gt(1).any())
+    ):
+        codes = sorted({int(code) for code in found} - {0})
+    checked = check_outcomes(event, time, entry, names=("event", "time", "entry"), causes=codes)
+    events = checked.event if codes is None else np.array([0, *codes])[checked.cause]
+    return structured(events, checked.time, checked.entry)
 
 
 def structured(
-    event: Flags, time: Floats, entry: Floats | None, names: tuple[str, str] = ("event", "time")
+    event: Flags | Integers,
+    time: Floats,
+    entry: Floats | None,
+    names: tuple[str, str] = ("event", "time"),
 ) -> NDArray[np.void]:
     """Join valid columns in scikit-survival's layout."""
     fields: dict[str, NDArray[Any]] = {names[0]: event, names[1]: time}
@@ -74,8 +100,10 @@ def structured(
     return y
 
 
-def read_outcomes(y: Any, entry: Any = None, sample_weight: Any = None) -> Outcomes:
-    """Validate an estimator's `y`, `entry` and `sample_weight`."""
+def read_outcomes(
+    y: Any, entry: Any = None, sample_weight: Any = None, causes: Sequence[int] | None = None
+) -> Outcomes:
+    """Validate an estimator's `y`, `entry` and `sample_weight`, given the codes of any causes."""
     fields: tuple[str, ...] = getattr(getattr(y, "dtype", None), "names", None) or ()
     if len(fields) < 2 or fields[2:] not in ((), ("entry",)):
         found = f"fields {first_few(fields)}" if fields else f"type {type(y).__name__}"
@@ -88,18 +116,29 @@ def read_outcomes(y: Any, entry: Any = None, sample_weight: Any = None) -> Outco
             raise ValueError("entry is given both as a field of y and as an argument; drop one.")
         entry = y["entry"]
     names = (fields[0], fields[1], "entry")
-    return check_outcomes(y[fields[0]], y[fields[1]], entry, sample_weight, names=names)
+    return check_outcomes(
+        y[fields[0]], y[fields[1]], entry, sample_weight, names=names, causes=causes
+    )
 
 
 def check_outcomes(
-    event: Any, time: Any, entry: Any, weight: Any = None, *, names: tuple[str, str, str]
+    event: Any,
+    time: Any,
+    entry: Any,
+    weight: Any = None,
+    *,
+    names: tuple[str, str, str],
+    causes: Sequence[int] | None = None,
 ) -> Outcomes:
     """Validate the columns. `names` are the defaults for those that carry no name."""
     event_name, time_name, entry_name = (
         str(getattr(column, "name", None) or default)
         for column, default in zip((event, time, entry), names, strict=True)
     )
-    events = read_events(event, event_name)
+    if causes is None:
+        events = read_events(event, event_name).astype(np.int64)
+    else:
+        events = _read_causes(event, event_name, causes)
     times = as_times(time, f"Column {time_name!r}")
     if len(events) != len(times):
         raise ValueError(
@@ -154,6 +193,38 @@ def _event_codes(values: Any, name: str) -> tuple[NDArray[np.intp], list[Any]]:
     return codes, levels.tolist()
 
 
+def _read_causes(values: Any, name: str, codes: Sequence[int]) -> Integers:
+    found = as_numbers(values, f"Column {name!r}")
+    cause = pd.Index([0, *codes], dtype=float).get_indexer(pd.Index(found))
+    refuse_rows(
+        cause < 0,
+        f"Column {name!r} holds {first_few([f'{code:g}' for code in np.unique(found[cause < 0])])}, "
+        f"which is neither 0 (censored) nor one of the causes {first_few(codes, 20)},",
+        "List it among the causes, or recode it.",
+    )
+    return cause.astype(np.int64)
+
+
+def read_cause_codes(causes: Any) -> dict[str, int] | None:
+    """Read an estimator's `causes` as each one's name and code."""
+    if causes is None:
+        return None
+    pairs: list[tuple[Any, Any]] = []
+    if isinstance(causes, Mapping):
+        pairs = list(causes.items())
+    elif isinstance(causes, list | tuple | np.ndarray | range):
+        named = all(isinstance(cause, str) for cause in causes)
+        pairs = list(zip(causes, range(1, len(causes) + 1) if named else causes, strict=True))
+    codes = {str(name): code for name, code in pairs}
+    valid = all(isinstance(code, numbers.Integral) and int(code) > 0 for code in codes.values())
+    if not (codes and valid and len(set(codes.values())) == len(pairs)):
+        raise ValueError(
+            "causes must give distinct positive codes, as in {'death': 2, 'transplant': 1} or "
+            f"[1, 2], or list names for the codes from 1 on, not be {causes!r}."
+        )
+    return {name: int(code) for name, code in codes.items()}
+
+
 def read_events(values: Any, name: str) -> Flags:
     """Read a yes-or-no column, and refuse to guess at any other coding."""
     series = as_series(values, f"Column {name!r}")
@@ -166,6 +237,7 @@ def read_events(values: Any, name: str) -> Flags:
         np.array([meaning is None for meaning in meanings], dtype=bool)[codes],
         f"Column {name!r} holds {first_few(found)}, and is not 0/1, true/false or yes/no",
         f"Say which value is the event, as in {name} == {found[-1] if found else 1!r} "
-        "(on the command line, --event COLUMN=VALUE).",
+        "(on the command line, --event COLUMN=VALUE). For competing causes, code the censored "
+        "as 0 and give the joint model `causes`.",
     )
     return np.array(meanings, dtype=bool)[codes]

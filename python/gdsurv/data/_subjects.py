@@ -16,22 +16,32 @@ from gdsurv.data._outcomes import Outcomes
 class Subjects:
     """Subjects in the user's units, each with rows sorted by time and the first at entry."""
 
-    event: Flags
+    cause: Integers
+    """0 for censored."""
     exit: Floats
     origin: Floats
     """When m0 and gamma0 describe the subject."""
     weight: Floats
     weight_squares: Floats | None
     """Of the rows merged into each subject, for survey weights; None if weights are counts."""
+    stratum: Integers
     covariates: Floats
+    """(subjects, covariates) Those that hold until the first visit."""
     first_row: Integers
     """(subjects + 1,)"""
     row_time: Floats
     value: Floats
-    """The measurement on each row, or NaN."""
+    """(rows, markers) The measurements, or NaN."""
+    row_covariates: Floats | None = None
+    """(rows, covariates) Those that hold from each row on; None if they never change."""
 
     def __len__(self) -> int:
         return len(self.exit)
+
+    @cached_property
+    def event(self) -> Flags:
+        """Who leaves by any cause."""
+        return self.cause > 0
 
     @cached_property
     def entry(self) -> Floats:
@@ -45,7 +55,7 @@ class Subjects:
 
     @cached_property
     def n_measured(self) -> Integers:
-        """How many measurements each subject has."""
+        """How many measurements each subject has, of shape (subjects, markers)."""
         return np.add.reduceat(~np.isnan(self.value), self.first_row[:-1], dtype=np.int64)
 
     @property
@@ -56,50 +66,94 @@ class Subjects:
         return self.weight**2 / self.weight_squares
 
     @property
+    def mean_weight(self) -> float:
+        """The log-likelihood's unit: 1, except with survey weights."""
+        squares = self.weight_squares
+        return 1.0 if squares is None else float(squares.sum() / self.weight.sum())
+
+    @property
+    def midlife(self) -> float:
+        """The mean of the middle of each subject's follow-up."""
+        return float(np.average((self.exit + self.entry) / 2, weights=self.weight))
+
+    @property
     def row_end(self) -> Floats:
         """The time of the subject's next row, or of their exit."""
         end = np.append(self.row_time[1:], 0.0)
         end[self.first_row[1:] - 1] = self.exit
         return end
 
-    def measurements(self) -> tuple[Integers, Floats, Floats]:
-        """Return the subject, time and value of each row that has a measurement."""
-        measured = ~np.isnan(self.value)
+    @property
+    def final_row(self) -> Integers:
+        """The row in force at exit: the last one before it, or failing that the last at entry."""
+        before = self.row_time < np.repeat(self.exit, self.n_rows)
+        n_before = np.add.reduceat(before, self.first_row[:-1], dtype=np.int64)
+        return np.asarray(self.first_row[:-1] + np.where(n_before > 0, n_before, self.n_rows) - 1)
+
+    @property
+    def exit_covariates(self) -> Floats:
+        """The covariates that the hazard at exit depends on."""
+        if self.row_covariates is None:
+            return self.covariates
+        return self.row_covariates[self.final_row]
+
+    def covariates_by_row(self) -> Floats:
+        """Return the covariates that hold from each row on."""
+        if self.row_covariates is None:
+            return np.repeat(self.covariates, self.n_rows, axis=0)
+        return self.row_covariates
+
+    def measurements(self, marker: int = 0) -> tuple[Integers, Floats, Floats]:
+        """Return the subject, time and value of each measurement of one marker."""
+        value = self.value[:, marker]
+        measured = ~np.isnan(value)
         owner = np.repeat(np.arange(len(self)), self.n_rows)
         if measured.all():
-            return owner, self.row_time, self.value
-        return owner[measured], self.row_time[measured], self.value[measured]
+            return owner, self.row_time, value
+        return owner[measured], self.row_time[measured], value[measured]
+
+    def rows_of(self, chosen: Integers) -> Integers:
+        """Return the rows of the chosen subjects, in that order."""
+        return runs(self.first_row[chosen], self.n_rows[chosen])
 
     def take(self, chosen: Integers, scale: Floats | float = 1.0) -> Subjects:
         """Return the chosen subjects, in that order, with their weights times `scale`."""
-        n_rows = self.n_rows[chosen]
-        first_row = np.append(0, np.cumsum(n_rows))
-        rows = np.repeat(self.first_row[chosen] - first_row[:-1], n_rows) + np.arange(first_row[-1])
+        rows = self.rows_of(chosen)
         return Subjects(
-            self.event[chosen],
+            self.cause[chosen],
             self.exit[chosen],
             self.origin[chosen],
             self.weight[chosen] * scale,
             None if self.weight_squares is None else self.weight_squares[chosen] * scale,
+            self.stratum[chosen],
             self.covariates[chosen],
-            first_row,
+            np.append(0, np.cumsum(self.n_rows[chosen])),
             self.row_time[rows],
             self.value[rows],
+            None if self.row_covariates is None else self.row_covariates[rows],
         )
 
     def sample(self, size: int) -> Subjects:
         """Return about `size` subjects, reweighted to stand for all; the same ones every time.
 
-        Events and censorings get half of the places each, so that rare events are kept.
+        In each stratum, each cause and censoring get an equal share, so rare events are kept.
         """
         chosen, scales = [], []
-        for stratum in (np.flatnonzero(self.event), np.flatnonzero(~self.event)):
-            kept = min(len(stratum), size // 2)
-            chosen.append(
-                stratum[((np.arange(kept) + 0.5) * len(stratum) / max(kept, 1)).astype(int)]
-            )
-            scales.append(np.full(kept, len(stratum) / max(kept, 1)))
+        n_kinds = self.cause.max() + 1
+        kind = self.stratum * n_kinds + (self.cause - 1) % n_kinds
+        n_groups = (self.stratum.max() + 1) * n_kinds
+        for group in (np.flatnonzero(kind == code) for code in range(n_groups)):
+            kept = min(len(group), max(size // n_groups, 1))
+            chosen.append(group[((np.arange(kept) + 0.5) * len(group) / max(kept, 1)).astype(int)])
+            scales.append(np.full(kept, len(group) / max(kept, 1)))
         return self.take(np.concatenate(chosen), np.concatenate(scales))
+
+
+def runs(first: Integers, length: Integers) -> Integers:
+    """Join the ranges of `length` whole numbers from each `first`."""
+    return np.asarray(
+        np.repeat(first - np.cumsum(length) + length, length) + np.arange(length.sum())
+    )
 
 
 def survey_squares(weight: Floats) -> Floats | None:
@@ -132,13 +186,14 @@ def unmeasured_subjects(outcomes: Outcomes, covariates: Floats, step: float | No
     starts = np.flatnonzero(is_new)
     squares = survey_squares(weight)
     return Subjects(
-        event=keys[-3, starts] > 0,
+        cause=keys[-3, starts].astype(np.int64),
         exit=keys[-1, starts],
         origin=np.zeros(len(starts)),
         weight=np.add.reduceat(weight, starts),
         weight_squares=None if squares is None else np.add.reduceat(squares, starts),
+        stratum=np.zeros(len(starts), dtype=np.int64),
         covariates=keys[:-3, starts][::-1].T,
         first_row=np.arange(len(starts) + 1),
         row_time=keys[-2, starts],
-        value=np.full(len(starts), np.nan),
+        value=np.full((len(starts), 1), np.nan),
     )

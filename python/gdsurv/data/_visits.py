@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gdsurv._typing import Flags, Floats, Integers
+from gdsurv._typing import Flags, Floats, Integers, Table
 from gdsurv._warnings import warn
-from gdsurv.data._columns import Columns, as_numbers
-from gdsurv.data._covariates import Encoder
+from gdsurv.data._columns import Columns, as_list, as_numbers
+from gdsurv.data._covariates import Encoder, Feature
 from gdsurv.data._grid import refuse_off_grid
-from gdsurv.data._messages import name_subjects, refuse_rows
+from gdsurv.data._messages import first_few, name_subjects, refuse_rows
 from gdsurv.data._outcomes import Outcomes
 from gdsurv.data._subjects import Subjects, survey_squares
+from gdsurv.data._summaries import Summary
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,39 @@ class VisitFormat:
 
     subject: Hashable
     time: Hashable
-    marker: Hashable
+    markers: tuple[Hashable, ...]
     encoder: Encoder
     origin: float | None
     """None for each subject's own entry."""
     step: float | None
+    summaries: tuple[Summary, ...] = ()
+    """Covariates built from a marker's past; they follow the encoder's."""
+    strata: Feature | None = None
+
+    @property
+    def covariates(self) -> Encoder:
+        """A description of all covariates, summaries included."""
+        built = (Feature.numeric(summary.label) for summary in self.summaries)
+        return Encoder((*self.encoder.features, *built))
+
+
+def visit_table(X: Table) -> Columns:
+    """Open a table of visits."""
+    if X is None:
+        raise ValueError("X is None, but the joint model needs a table with one row per visit.")
+    return Columns(X)
+
+
+def read_markers(markers: Any, table: Columns) -> tuple[Hashable, ...]:
+    """Read the names of the measured columns."""
+    names = as_list(markers)
+    if not names:
+        raise ValueError(
+            f"markers must name the measured columns, among {first_few(table.names, 30)}."
+        )
+    if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+        raise ValueError(f"markers names {first_few(repeated)} twice. Keep one of each.")
+    return tuple(names)
 
 
 class Visits:
@@ -43,13 +72,15 @@ class Visits:
         codes, ids = pd.factorize(table[form.subject])
         refuse_rows(codes < 0, f"Column {form.subject!r} is missing", "Give every row an id.")
         self._ids: NDArray[Any] = np.asarray(ids)
-        value = as_numbers(table[form.marker], f"Column {form.marker!r}", allow_missing=True)
+        value = np.column_stack(
+            [as_numbers(table[m], f"Column {m!r}", allow_missing=True) for m in form.markers]
+        )
         time = _read_visit_times(table, form.time, value, entry)
 
         same_subject = codes[1:] == codes[:-1]
         in_order = np.where(same_subject, time[1:] > time[:-1], codes[1:] > codes[:-1]).all()
         self._order: Integers = (
-            np.arange(len(time)) if in_order else np.lexsort((value, time, codes))
+            np.arange(len(time)) if in_order else np.lexsort((*value.T, time, codes))
         )
         self._subject: Integers = codes[self._order]
         self._time: Floats = time[self._order]
@@ -58,7 +89,7 @@ class Visits:
 
         self._entry = self._time[self._first[:-1]]
         if entry is not None:
-            first_visit, self._entry = self._entry, self._per_subject(entry, "Column 'entry'")
+            first_visit, self._entry = self._entry, self.per_subject(entry, "Column 'entry'")
             self._refuse(
                 self._entry > first_visit,
                 f"Column {form.time!r} has a visit before 'entry'",
@@ -70,15 +101,34 @@ class Visits:
             f"Entry is before origin={form.origin}",
             "Choose an origin no later than the first entry.",
         )
-        covariates = form.encoder.encode(table)
-        for name, column in zip(form.encoder.names, covariates.T, strict=True):
-            self._per_subject(column, f"Covariate {name!r}")
-        self._covariates = covariates[self._order[self._first[:-1]]]
+        self._covariates, self._row_covariates = self._read_covariates(table)
+        self._stratum = np.zeros(len(ids), dtype=np.int64)
+        if form.strata is not None:
+            strata = form.strata.codes(table[form.strata.column])
+            self._stratum = self.per_subject(strata, f"Column {form.strata.label!r}")
         self._refuse_off_grid(time, f"Column {form.time!r}")
         if entry is not None:
             self._refuse_off_grid(entry, "Column 'entry'")
 
-    def _per_subject(self, values: NDArray[Any], name: str) -> NDArray[Any]:
+    def _read_covariates(self, table: Columns) -> tuple[Floats, Floats | None]:
+        """Return each subject's until the first visit, and if any change, each row's."""
+        form = self._form
+        by_row = form.encoder.encode(table)[self._order]
+        initial = by_row[self._first[:-1]]
+        if not form.summaries and (by_row == initial[self._subject]).all():
+            return initial, None
+        repeats = self._repeats(np.arange(len(by_row)))
+        for name, column in zip(form.encoder.names, by_row.T, strict=True):
+            self._refuse_rows(
+                np.append(False, repeats & (np.diff(column) != 0)),
+                f"Covariate {name!r} has two values at one {form.time!r}",
+                "Rows of one visit must agree on the covariates.",
+            )
+        built = [summary.running(self._subject, self._value) for summary in form.summaries]
+        before = np.tile([summary.default for summary in form.summaries], (len(initial), 1))
+        return np.hstack([initial, before]), np.column_stack([by_row, *built])
+
+    def per_subject(self, values: NDArray[Any], name: str) -> NDArray[Any]:
         """Reduce a column to the one value that each subject's rows must share."""
         in_order = values[self._order]
         shared: NDArray[Any] = in_order[self._first[:-1]]
@@ -97,21 +147,22 @@ class Visits:
     def with_outcomes(self, outcomes: Outcomes) -> Subjects:
         """Return the subjects."""
         time_name = f"Column {outcomes.time_name!r}"
-        event = self._per_subject(outcomes.event, f"Column {outcomes.event_name!r}")
-        exit_time = self._per_subject(outcomes.time, time_name)
-        weight = self._per_subject(outcomes.weight, "sample_weight")
+        cause = self.per_subject(outcomes.cause, f"Column {outcomes.event_name!r}")
+        exit_time = self.per_subject(outcomes.time, time_name)
+        weight = self.per_subject(outcomes.weight, "sample_weight")
         self._refuse_rows(
             self._time > exit_time[self._subject],
             f"Column {self._form.time!r} has a visit after the exit in {outcomes.time_name!r}",
             "Check that both are on one scale, and correct or remove those visits.",
         )
         self._refuse_off_grid(outcomes.time, time_name)
-        return self._subjects(event, exit_time, weight)
+        return self._subjects(cause, exit_time, weight)
 
     def without_outcomes(self) -> Subjects:
         """Return the subjects, each censored at their last visit."""
         n = len(self._ids)
-        return self._subjects(np.zeros(n, dtype=bool), self._time[self._first[1:] - 1], np.ones(n))
+        last_visit = self._time[self._first[1:] - 1]
+        return self._subjects(np.zeros(n, dtype=np.int64), last_visit, np.ones(n))
 
     def latest_rows(self) -> Integers:
         """For each row of the table, find the last of the subjects' rows at that time."""
@@ -121,22 +172,38 @@ class Visits:
         rows[self._order] += np.cumsum(self.waits)[self._subject]
         return rows
 
-    def check_repeats(self, *, noiseless: bool, warn_of_duplicates: bool) -> None:
-        """Refuse two measurements at one time if there is no noise; warn of identical ones."""
-        measured = np.flatnonzero(~np.isnan(self._value))
+    def table_rows(self) -> Integers:
+        """For each row of the table, find the same row among the subjects'."""
+        rows = np.empty_like(self._order)
+        rows[self._order] = np.arange(len(rows)) + np.cumsum(self.waits)[self._subject]
+        return rows
+
+    def last_table_rows(self) -> Integers:
+        """Find each subject's last row in the table."""
+        return self._order[self._first[1:] - 1]
+
+    def check_repeats(self, *, noiseless: Sequence[bool], warn_of_duplicates: bool) -> None:
+        """Refuse two measurements at one time of a marker without noise; warn of identical ones."""
+        if self._repeats(np.arange(len(self._time))).any():
+            for marker, exact in enumerate(noiseless):
+                self._check_repeats_of(marker, exact, warn_of_duplicates)
+
+    def _check_repeats_of(self, marker: int, noiseless: bool, warn_of_duplicates: bool) -> None:
+        value = self._value[:, marker]
+        measured = np.flatnonzero(~np.isnan(value))
         repeats = self._repeats(measured)
         if not repeats.any():
             return
         faulty = np.zeros(len(self._time), dtype=bool)
         faulty[measured[1:][repeats]] = True
-        columns = f"{self._form.marker!r} at one {self._form.time!r}"
+        columns = f"{self._form.markers[marker]!r} at one {self._form.time!r}"
         if noiseless:
             self._refuse_rows(
                 faulty,
                 f"With noise_variance at zero, there cannot be two measurements of {columns}",
                 "Allow noise_variance to be positive, or keep one of them.",
             )
-        faulty[measured[1:]] &= np.diff(self._value[measured]) == 0
+        faulty[measured[1:]] &= np.diff(value[measured]) == 0
         if warn_of_duplicates and faulty.any():
             warn(
                 f"There are exact duplicates of {columns} for "
@@ -150,20 +217,27 @@ class Visits:
         same_time = gaps == 0 if self._form.step is None else gaps < self._form.step / 2
         return np.asarray(same_time & (np.diff(self._subject[rows]) == 0))
 
-    def _subjects(self, event: Flags, exit_time: Floats, weight: Floats) -> Subjects:
+    def _subjects(self, cause: Integers, exit_time: Floats, weight: Floats) -> Subjects:
         """Assemble the subjects, adding a row at entry for those who enter before any visit."""
         waits = self.waits
         at = self._first[:-1][waits]
+
+        def with_entries(by_row: Floats, at_entry: Floats | float) -> Floats:
+            return np.insert(by_row, at, at_entry, axis=0) if len(at) else by_row
+
+        changing = self._row_covariates
         return Subjects(
-            event,
+            cause,
             exit_time,
             self._origin,
             weight,
             survey_squares(weight),
+            self._stratum,
             self._covariates,
             self._first + np.append(0, np.cumsum(waits)),
-            np.insert(self._time, at, self._entry[waits]) if len(at) else self._time,
-            np.insert(self._value, at, np.nan) if len(at) else self._value,
+            with_entries(self._time, self._entry[waits]),
+            with_entries(self._value, np.nan),
+            None if changing is None else with_entries(changing, self._covariates[waits]),
         )
 
     def _refuse_off_grid(self, times: Floats, name: str) -> None:
@@ -188,7 +262,7 @@ def _read_visit_times(
     time = as_numbers(table[column], name, allow_missing=True)
     if entry is not None:
         # Someone who left before any visit has a row with nothing in it.
-        time = np.where(np.isnan(time) & np.isnan(value), entry, time)
+        time = np.where(np.isnan(time) & np.isnan(value).all(axis=1), entry, time)
     refuse_rows(np.isnan(time), f"{name} is missing", "Fill in or remove those rows.")
     refuse_rows(time < 0, f"{name} is negative", "Measure time from a point before all visits.")
     return time
@@ -197,5 +271,5 @@ def _read_visit_times(
 def in_standard_order(subjects: Subjects) -> Subjects:
     """Drop subjects of no weight and sort the rest by their data, so ids and row order are moot."""
     marker_sums = np.add.reduceat(np.nan_to_num(subjects.value), subjects.first_row[:-1])
-    order = np.lexsort((marker_sums, subjects.event, subjects.exit))
+    order = np.lexsort((*marker_sums.T, subjects.cause, subjects.exit))
     return subjects.take(order[subjects.weight[order] > 0])

@@ -24,7 +24,7 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
 
     _fit: Fit
     _reported: Flags
-    _is_effect: Flags
+    _tested: Flags
     unique_times_: Floats
 
     @abstractmethod
@@ -38,6 +38,14 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
     @abstractmethod
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
         """Evaluate the fitted model on any data."""
+
+    def _read_outcomes(self, y: Any, entry: Any, sample_weight: Any) -> Outcomes:
+        """Validate outcomes for the fitted model."""
+        return read_outcomes(y, entry, sample_weight)
+
+    def _entry_name(self, name: str) -> str:
+        """Return the summary's name for a parameter that may have others."""
+        return name
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit")
@@ -62,13 +70,13 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         Returns
         -------
         DataFrame of shape (parameters + covariates, 6)
-            ``estimate``, ``std_error``, ``lower``, ``upper``, ``p_value`` (covariates only)
+            ``estimate``, ``std_error``, ``lower``, ``upper``, ``p_value`` (effects and slopes)
             and ``note``. A parameter that is fixed, on a boundary or not determined by the
             data has no error or interval, and its note says which. Other errors hold any
             boundary in place.
         """
         check_is_fitted(self)
-        return self._fit.summary(level, self._is_effect)[self._reported]
+        return self._fit.summary(level, self._tested)[self._reported]
 
     def profile(
         self,
@@ -101,8 +109,9 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         """
         check_is_fitted(self)
         is_new = any(data is not None for data in (X, y, entry, sample_weight))
-        fit = self._refit(X, read_outcomes(y, entry, sample_weight)) if is_new else self._fit
-        return profile(fit, name, None if values is None else as_numbers(values, "values"), level)
+        fit = self._refit(X, self._read_outcomes(y, entry, sample_weight)) if is_new else self._fit
+        grid = None if values is None else as_numbers(values, "values")
+        return profile(fit, self._entry_name(name), grid, level)
 
     def log_likelihood(
         self,
@@ -125,7 +134,7 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
             The sum over subjects, with all constants, in the data's units.
         """
         check_is_fitted(self)
-        return self._log_likelihood(X, read_outcomes(y, entry, sample_weight))
+        return self._log_likelihood(X, self._read_outcomes(y, entry, sample_weight))
 
     def predict_survival(self, X: Table, times: ArrayLike) -> Floats:
         """Predict the probability of no event by each time.
@@ -215,14 +224,9 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         check_is_fitted(self)
         return self._forecast(X)
 
-    def _keep(self, fit: Fit, reported: Flags, is_effect: Flags, n_subjects: float) -> None:
-        """Set the fitted attributes."""
-        self._fit, self._reported, self._is_effect = fit, reported, is_effect
-        estimates = zip(fit.problem.constraints.names, fit.estimate.tolist(), strict=True)
-        self.params_ = dict(
-            pair for pair, kept in zip(estimates, reported & ~is_effect, strict=True) if kept
-        )
-        self.coef_ = fit.estimate[is_effect]
+    def _keep(self, fit: Fit, reported: Flags, tested: Flags, n_subjects: float) -> None:
+        """Set the fitted attributes, other than `params_` and `coef_`."""
+        self._fit, self._reported, self._tested = fit, reported, tested
         self.log_likelihood_ = fit.log_likelihood
         self.aic_ = 2 * fit.n_free - 2 * fit.log_likelihood
         self.bic_ = float(np.log(n_subjects) * fit.n_free - 2 * fit.log_likelihood)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -18,9 +19,29 @@ from gdsurv.models._moments import project
 Kind = Literal["survival", "hazard", "cumulative_hazard"]
 
 
+class Forecast(ABC):
+    """Rows' present states, from which any curve follows."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def curves(self, kind: Kind, times: Floats) -> Floats:
+        """Return one kind of curve, (rows, times). Euler curves change only on the grid."""
+
+    @abstractmethod
+    def rows(self, at: Integers) -> Forecast:
+        """Return the forecast of some rows."""
+
+    def functions(self, kind: Kind, times: Floats) -> NDArray[np.object_]:
+        """Return a callable for each row."""
+        functions = (Curve(self, row, kind, times) for row in range(len(self)))
+        return np.fromiter(functions, dtype=object, count=len(self))
+
+
 @dataclass(frozen=True)
-class Forecast:
-    """Rows' present states in working units, from which any curve follows."""
+class PlainForecast(Forecast):
+    """For one variable with constant coefficients, in working units."""
 
     parameters: Floats
     mean: Floats
@@ -30,8 +51,10 @@ class Forecast:
     step: float | None
     n_threads: int | None
 
+    def __len__(self) -> int:
+        return len(self.risk)
+
     def curves(self, kind: Kind, times: Floats) -> Floats:
-        """Return one kind of curve, (rows, times). Euler curves change only on the grid."""
         check_fits(8.0 * len(self.risk) * len(times), "The curves", "Predict fewer rows at a time.")
         (values,) = project(
             self.parameters,
@@ -50,13 +73,7 @@ class Forecast:
         return values
 
     def rows(self, at: Integers) -> Forecast:
-        """Return the forecast of some rows."""
         return replace(self, mean=self.mean[at], variance=self.variance[at], risk=self.risk[at])
-
-    def functions(self, kind: Kind, times: Floats) -> NDArray[np.object_]:
-        """Return a callable for each row."""
-        functions = (Curve(self, row, kind, times) for row in range(len(self.risk)))
-        return np.fromiter(functions, dtype=object, count=len(self.risk))
 
 
 class Curve:

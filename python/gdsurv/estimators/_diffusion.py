@@ -1,64 +1,96 @@
-"""What the two diffusion estimators share."""
+"""What the two diffusion estimators share.
+
+One variable with constant coefficients is fitted by kernels of its own, which use a closed
+form; anything more by the general ones. Either way the result is also held in general terms.
+"""
 
 from __future__ import annotations
 
-from dataclasses import fields
-from typing import Any, ClassVar, cast
+from typing import Any
 
 import numpy as np
 
 from gdcore.layout import PARAMETERS
 from gdsurv._threads import thread_count
-from gdsurv._typing import Floats
+from gdsurv._typing import Flags, Floats, Numbers
 from gdsurv._warnings import warn
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_enough, check_independent, unbounded_effects
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._base import SurvivalEstimator
-from gdsurv.estimators._chart import EFFECTS, LARGEST_LOG_RISK, MU0, MU1, MU2
-from gdsurv.estimators._curves import Forecast
+from gdsurv.estimators._chart import LARGEST_LOG_RISK
+from gdsurv.estimators._curves import PlainForecast
 from gdsurv.estimators._diffusion_problem import DiffusionProblem
+from gdsurv.estimators._system._fitted import FittedSystem, models_of
+from gdsurv.estimators._system._plain import system_families, system_units
+from gdsurv.estimators._system._problem import SystemProblem
+from gdsurv.estimators._system._requests import Requests
+from gdsurv.estimators._system._structure import EFFECTS, GROWTH, Families, Structure
 from gdsurv.inference._constraints import Constraints, read_constraints
 from gdsurv.inference._fit import Fit, fit
-from gdsurv.models._diffusion import NON_NEGATIVE, DiffusionModel
+from gdsurv.models._diffusion import NON_NEGATIVE
+from gdsurv.models._dynamics import HAZARD
 from gdsurv.models._likelihood import Likelihood
 
 
 class DiffusionEstimator(SurvivalEstimator):
     """Fits and predictions stay in working units, so centring never costs accuracy."""
 
-    _is_measured: ClassVar[bool]
     fixed: Any
     start: Any
     bounds: Any
     n_threads: int | None
 
-    def _constraints(self, encoder: Encoder) -> Constraints:
-        effects = (f"coef[{name}]" if name in PARAMETERS else name for name in encoder.names)
+    def _plain_constraints(self, structure: Structure) -> Constraints:
+        effects = (structure.names[i] for i in structure.index["coef"].ravel())
         names = (*PARAMETERS, *effects)
         return read_constraints(names, NON_NEGATIVE, self.fixed, self.bounds, self.start)
 
-    def _solve(self, problem: DiffusionProblem, encoder: Encoder) -> Fit:
-        subjects, free = problem.likelihood.subjects, ~problem.constraints.fixed
-        n_free = int(free.sum()) - problem.n_redundant
+    def _solve(
+        self,
+        problem: DiffusionProblem | SystemProblem,
+        subjects: Subjects,
+        structure: Structure,
+        encoder: Encoder,
+    ) -> Fit:
+        names = problem.constraints.names
+        free = np.isin(structure.names, np.array(names)[problem.free])
+        n_free = len(problem.free) - problem.n_redundant
         # Measurements can determine the process; only events inform the hazard.
-        in_hazard = int(free[[MU0, MU1, MU2]].sum() + free[EFFECTS].sum())
-        check_enough(subjects, n_free, in_hazard if self._is_measured else n_free)
-        check_independent(
-            subjects.covariates[:, free[EFFECTS]], np.array(encoder.names)[free[EFFECTS]].tolist()
+        in_hazard = int((free & structure.members(*HAZARD, *GROWTH, "coef")).sum())
+        check_enough(
+            subjects, n_free, in_hazard if "noise_variance" in structure.optional else n_free
         )
-        unbounded = np.zeros(len(free), dtype=bool)
-        unbounded[EFFECTS] = unbounded_effects(subjects, encoder, free[EFFECTS])
-        return fit(problem, unbounded)
+        unbounded = _check_effects(subjects, structure, encoder, free)
+        return fit(problem, np.isin(names, np.array(structure.names)[unbounded]))
 
-    def _keep_diffusion(self, result: Fit, n_subjects: float) -> None:
-        problem = cast(DiffusionProblem, result.problem)
-        names = np.array(problem.constraints.names)
-        is_effect = np.arange(len(names)) >= len(PARAMETERS)
-        self._keep(result, self._is_measured | (names != "noise_variance"), is_effect, n_subjects)
-        self._working = problem.working(result.x)
-        self._units, self._step = problem.likelihood.units, problem.likelihood.step
-        log_risk = self._units.covariate_centre @ self.coef_
+    def _keep_diffusion(self, result: Fit, structure: Structure, n_subjects: float) -> None:
+        problem, names = result.problem, result.problem.constraints.names
+
+        def in_fit(flags: Flags) -> Flags:
+            return np.isin(names, np.array(structure.names)[flags])
+
+        slopes = [block.index for block in structure.blocks if block.suffix == "_slope"]
+        tested = structure.members(*EFFECTS, "theta")
+        tested[np.concatenate([np.empty(0, dtype=int), *(at[at >= 0] for at in slopes)])] = True
+        self._keep(result, in_fit(structure.reported), in_fit(tested), n_subjects)
+        found = dict(zip(names, result.estimate.tolist(), strict=True))
+        self._estimate = np.array([found.get(name, 0.0) for name in structure.names])
+        self.params_ = structure.params(self._estimate)
+        coef = self._estimate[structure.index["coef"][0, :, 0]]
+        self.coef_ = coef if structure.causes else coef[0]
+
+        self._structure, self._working = structure, None
+        if isinstance(problem, SystemProblem):
+            units, step = problem.units, problem.data.step
+        else:
+            assert isinstance(problem, DiffusionProblem)
+            self._working, self._units = problem.working(result.x), problem.likelihood.units
+            units, step = system_units(self._units, structure), problem.likelihood.step
+        with np.errstate(all="ignore"):
+            self._system = FittedSystem(units, self._families(result.x[:, None]), step)
+        log_risks = units.log_factor(self._system.working).ravel()
+        log_risk = log_risks[np.argmax(np.abs(log_risks))]
         if abs(log_risk) > LARGEST_LOG_RISK:
             warn(
                 f"With all covariates at zero the hazard is exp({-log_risk:.0f}) times that of the "
@@ -66,28 +98,72 @@ class DiffusionEstimator(SurvivalEstimator):
                 "predictions are unharmed. Centre the covariates to read the parameters."
             )
 
-    @property
-    def model_(self) -> DiffusionModel:
-        """The fitted model, for a subject whose covariates are all zero."""
-        return DiffusionModel(**{f.name: self.params_[f.name] for f in fields(DiffusionModel)})
+    def _families(self, x: Numbers) -> Families:
+        """Return the fit's working families at points of shape (free, points)."""
+        problem = self._fit.problem
+        if isinstance(problem, SystemProblem):
+            return problem.families(x)
+        assert isinstance(problem, DiffusionProblem)
+        return system_families(problem.chart.working(x), self._structure)
 
-    def _likelihood(self, subjects: Subjects) -> Likelihood:
-        return Likelihood(subjects, self._units, self._step, thread_count(self.n_threads))
+    @property
+    def model_(self) -> Any:
+        """The fitted `DiffusionModel` at covariates of zero; with strata, a dict of them."""
+        models = models_of(self._system.units, self._estimate)
+        return dict(zip(self._structure.strata, models, strict=False)) or models[0]
+
+    def _entry_name(self, name: str) -> str:
+        return Requests(self._structure).entry(name)
+
+    def _plain_likelihood(self, subjects: Subjects) -> Likelihood:
+        return Likelihood(subjects, self._units, self._system.step, thread_count(self.n_threads))
 
     def _evaluate(self, subjects: Subjects) -> float:
         if len(subjects) == 0:
             return 0.0
-        value = self._likelihood(subjects)(self._working)[0]
+        if self._working is None or subjects.row_covariates is not None:
+            value = self._system.log_likelihood(subjects, self.n_threads)
+        else:
+            value = self._plain_likelihood(subjects)(self._working)[0]
         return -np.inf if np.isnan(value) else value
 
-    def _log_risk(self, covariates: Floats) -> Floats:
-        """Return the log hazard relative to the average subject in the fit."""
-        return np.asarray(
-            (self._units.standardised(covariates) * self._working[EFFECTS]).sum(axis=1)
-        )
+    def _plain_forecast(
+        self, working: Floats, mean: Floats, variance: Floats, covariates: Floats
+    ) -> PlainForecast:
+        risk = self._system.exposure(covariates)[:, 0]
+        step = self._system.step
+        return PlainForecast(working, mean, variance, risk, self._units.time, step, self.n_threads)
 
-    def _forecast_from(self, mean: Floats, variance: Floats, covariates: Floats) -> Forecast:
-        risk = np.exp(np.minimum(self._log_risk(covariates), 300.0))
-        return Forecast(
-            self._working, mean, variance, risk, self._units.time, self._step, self.n_threads
+
+def _check_effects(
+    subjects: Subjects, structure: Structure, encoder: Encoder, free: Flags
+) -> Flags:
+    """Refuse covariates that cannot be told apart, and flag effects that have no limit."""
+    rows, strata = subjects.covariates, subjects.stratum
+    if subjects.row_covariates is not None:
+        in_force = subjects.row_end > subjects.row_time
+        in_force[subjects.final_row] = True
+        rows = subjects.row_covariates[in_force]
+        strata = np.repeat(strata, subjects.n_rows)[in_force]
+    groups = [f"strata {structure.strata_label}={stratum}" for stratum in structure.strata[1:]]
+    for family in EFFECTS:
+        entries = free[structure.index[family][0, :, 0]]
+        is_free = entries.any(axis=0) if family == "coef" else entries[0].any(axis=1)
+        columns = structure.acting[family][is_free]
+        values, codes = (
+            (subjects.covariates, subjects.stratum) if family == "start_coef" else (rows, strata)
         )
+        if len(columns):
+            matrix = np.column_stack(
+                [values[:, columns], codes[:, None] == np.arange(1, structure.n_strata)]
+            )
+            check_independent(matrix, [structure.covariates[j] for j in columns] + groups)
+
+    unbounded = np.zeros(len(free), dtype=bool)
+    acting, at_exit = structure.acting["coef"], subjects.exit_covariates
+    for cause, index in enumerate(structure.index["coef"][0, :, 0]):
+        is_free = np.isin(np.arange(len(structure.covariates)), acting[free[index]])
+        events = f"events of cause {structure.causes[cause]!r}" if structure.causes else "events"
+        at_events = at_exit[subjects.cause == cause + 1]
+        unbounded[index] = unbounded_effects(rows, at_events, encoder, is_free, events)[acting]
+    return unbounded

@@ -10,7 +10,7 @@ import numpy as np
 
 from gdsurv._typing import Floats, Numbers
 from gdsurv.data._subjects import Subjects
-from gdsurv.estimators._chart import Chart, Scales, feasible
+from gdsurv.estimators._chart import GAMMA0, NOISE, B, Chart, Scales, feasible
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._problem import Problem, with_jacobian
 from gdsurv.models._likelihood import Likelihood
@@ -36,19 +36,17 @@ def event_rate(subjects: Subjects) -> float:
 class DiffusionProblem(Problem):
     """What the latent and the joint fit share."""
 
-    spreads = ("b", "gamma0", "noise_variance")
-    joint_boundary = "the hazard's minimum is 0"
-
     def __init__(self, likelihood: Likelihood, constraints: Constraints, scales: Scales) -> None:
         self.likelihood, self.scales, self._requested = likelihood, scales, constraints
         self.constraints = feasible(constraints)
         self.chart = Chart(self.constraints, likelihood.units, scales)
         self.free, self.folds = self.chart.free, self.chart.folds
         self.lower, self.upper = self.chart.lower, self.chart.upper
+        self.spreads = self.folds & np.isin(self.free, (B, GAMMA0, NOISE))
+        self.is_direct = np.ones(len(self.free), dtype=bool)
         subjects = likelihood.subjects
-        self.size = float((subjects.weight * (subjects.event + subjects.n_measured)).sum())
-        squares = subjects.weight_squares
-        self.mean_weight = 1.0 if squares is None else float(squares.sum() / subjects.weight.sum())
+        self.size = float((subjects.weight * (subjects.event + subjects.n_measured[:, 0])).sum())
+        self.mean_weight = subjects.mean_weight
 
     @abstractmethod
     def guesses(self) -> list[Floats]:

@@ -2,33 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Table
-from gdsurv._warnings import warn
-from gdsurv.data._columns import Columns
-from gdsurv.data._covariates import Encoder
-from gdsurv.data._estimability import check_events
-from gdsurv.data._grid import euler_step
-from gdsurv.data._messages import first_few
-from gdsurv.data._outcomes import Outcomes, read_entry, read_outcomes
-from gdsurv.data._subjects import Subjects, count_of
-from gdsurv.data._visits import VisitFormat, Visits, in_standard_order
+from gdsurv.data._outcomes import read_cause_codes, read_outcomes
+from gdsurv.data._subjects import count_of
+from gdsurv.data._visits import Visits, visit_table
 from gdsurv.estimators._concordance import concordance
-from gdsurv.estimators._curves import Forecast
-from gdsurv.estimators._diffusion import DiffusionEstimator
-from gdsurv.estimators._joint_problem import joint_problem
-from gdsurv.inference._fit import Fit
-from gdsurv.models._diffusion import read_origin
+from gdsurv.estimators._joint_base import log_hazard
+from gdsurv.estimators._joint_forecasts import JointForecasts
+from gdsurv.estimators._system._design import Design
 
 
-class JointDiffusionSurvival(DiffusionEstimator):
+class JointDiffusionSurvival(JointForecasts):
     """Survival driven by a health state Y that is measured, with error, at visits.
 
     Y follows `DiffusionModel`, and ``exp(coef_ @ x)`` multiplies the whole hazard. `X` has one
@@ -42,11 +33,12 @@ class JointDiffusionSurvival(DiffusionEstimator):
         The column of `X` that holds the subjects' ids; for an array, its position.
     time : str or int
         The column of visit times, on the same scale as the times in `y`.
-    markers : str, int or a sequence of one
-        The column that measures Y. Values may be missing.
+    markers : str, int or a sequence of them
+        The measured columns; by default each is one variable of Y. Any value may be missing.
     covariates : sequence of str or int
-        Columns that act on the hazard, constant within each subject. Text and categorical
-        columns are encoded.
+        Columns that act on the hazard. A value holds from its row to the subject's next. Text
+        and categorical columns are encoded. ``"max(name)"`` is a marker's running maximum;
+        likewise ``min``, ``mean``, ``first`` and ``last``.
     origin : "entry" or float
         With "entry", `m0` and `gamma0` describe subjects as they enter. With a time, they
         describe that moment, and selection acts from there to each entry.
@@ -54,25 +46,52 @@ class JointDiffusionSurvival(DiffusionEstimator):
         The closed form, or the 1986 likelihood, which is biased by the order of `step`.
     step : float, optional
         The Euler step. All times must be whole steps after the origin.
-    fixed : mapping of str to float, optional
-        Parameters or covariate effects to hold; ``{"noise_variance": 0}`` for exact
-        measurements. With all of them fixed, `fit` only evaluates.
-    start : mapping of str to float, optional
+    fixed : mapping, optional
+        Parameters or covariate effects to hold: ``{"noise_variance": 0}`` for exact
+        measurements. A name may pick one entry, as ``"a1[0,1]"`` or ``"a1[bili,albumin]"``, and
+        an array may have NaN for entries left free. None frees an entry that a convention would
+        hold. With all of them fixed, `fit` only evaluates.
+    start : mapping, optional
         A point to search from, beside the built-in ones.
     bounds : mapping of str to (lower, upper), optional
         None stands for no limit.
     n_threads : int, optional
         By default, as many as OpenMP's settings and the CPU limit allow.
+    diagonal : bool or sequence of str
+        Which of "a1", "b", "mu2" and "gamma0" are diagonal; True for all.
+    hidden : int
+        How many variables Y has that no marker measures.
+    factors : int, optional
+        Let the markers measure this many variables through a fitted loading. The first markers
+        measure one each, and give them their units.
+    loading : array-like of shape (markers, variables), optional
+        Or the loading itself, with NaN for entries to fit.
+    trends : mapping, optional
+        How any of "a0", "a1", "b", "mu0", "mu1" and "mu2" changes with time: "linear",
+        ``("constant", breaks)`` for steps, or ``("linear", knots)`` for joined lines.
+    baseline : {None, "gompertz"}
+        Add ``gompertz_level * exp(gompertz_rate * t)`` to the quadratic.
+    age_factor : bool
+        Multiply the whole hazard by ``exp(theta * t)``.
+    drift_covariates, start_covariates : sequence of str or int
+        Columns that add to `a0`, and to `m0`, as `covariates` act on the hazard.
+    strata : str or int, optional
+        A column whose every value has its own parameters. Covariate effects are shared.
+    causes : mapping of str to int, or sequence, optional
+        Competing causes of exit, each with its own hazard and effects on it: their codes in `y`
+        by name, a list of codes, or a list of names for the codes from 1. Code 0 is censored.
 
     Attributes
     ----------
-    params_ : dict of str to float
-        The model's parameters and ``noise_variance``, in the data's units, at covariates
-        of zero.
-    coef_ : ndarray of shape (covariates,)
-        Effects on the log hazard, in the order of the columns of `X`. A text or categorical
-        column has one for each category after its first.
-    model_ : DiffusionModel
+    params_ : dict
+        The model's parameters and ``noise_variance``, in the data's units, at covariates of
+        zero: floats for one variable, and otherwise arrays. Names may have a stratum or a cause
+        before them and a trend after, as in ``"sex=f:death:mu0_slope"``. ``drift_coef`` and
+        ``start_coef`` have shape (covariates, variables).
+    coef_ : ndarray of shape (covariates,), or (causes, covariates)
+        Effects on the log hazard, in the order of the columns of `X`, then any built from
+        markers. A text or categorical column has one for each category after its first.
+    model_ : DiffusionModel, or a dict of them by stratum
         Built from `params_`.
     log_likelihood_, aic_, bic_ : float
         Of measurements and outcomes together. The BIC counts subjects.
@@ -83,10 +102,8 @@ class JointDiffusionSurvival(DiffusionEstimator):
 
     References
     ----------
-    Yashin, Manton and Vaupel (1985), section IV; Rajulton and Yashin (1986), cases 2 and 3.
+    Yashin, Manton and Vaupel (1985), sections III.D and IV; Rajulton and Yashin (1986), cases 2 and 3.
     """
-
-    _is_measured = True
 
     def __init__(
         self,
@@ -97,10 +114,22 @@ class JointDiffusionSurvival(DiffusionEstimator):
         origin: Literal["entry"] | float = "entry",
         scheme: str = "exact",
         step: float | None = None,
-        fixed: Mapping[str, float] | None = None,
-        start: Mapping[str, float] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+        start: Mapping[str, Any] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         n_threads: int | None = None,
+        *,
+        diagonal: bool | str | Sequence[str] = False,
+        hidden: int = 0,
+        factors: int | None = None,
+        loading: ArrayLike | None = None,
+        trends: Mapping[str, Any] | None = None,
+        baseline: Literal["gompertz"] | None = None,
+        age_factor: bool = False,
+        drift_covariates: str | Sequence[str | int] = (),
+        start_covariates: str | Sequence[str | int] = (),
+        strata: str | int | None = None,
+        causes: Mapping[str, int] | Sequence[int] | Sequence[str] | None = None,
     ) -> None:
         self.subject = subject
         self.time = time
@@ -113,6 +142,17 @@ class JointDiffusionSurvival(DiffusionEstimator):
         self.start = start
         self.bounds = bounds
         self.n_threads = n_threads
+        self.diagonal = diagonal
+        self.hidden = hidden
+        self.factors = factors
+        self.loading = loading
+        self.trends = trends
+        self.baseline = baseline
+        self.age_factor = age_factor
+        self.drift_covariates = drift_covariates
+        self.start_covariates = start_covariates
+        self.strata = strata
+        self.causes = causes
 
     def fit(
         self,
@@ -135,21 +175,26 @@ class JointDiffusionSurvival(DiffusionEstimator):
             are taken as survey weights.
         entry : array-like of shape (rows,), optional
             If `y` does not hold it. By default a subject enters at their first visit. If entry
-            is earlier, those who left before any visit need a row too, with the marker missing.
+            is earlier, those who left before any visit need a row too, with the markers missing.
 
         Returns
         -------
         self
         """
-        outcomes = read_outcomes(y, entry, sample_weight)
-        table = _table(X)
-        form = self._read_format(table)
-        result, subjects, waits = self._fit_table(table, outcomes, form)
-        self._format = form
+        causes = read_cause_codes(self.causes)
+        outcomes = read_outcomes(
+            y, entry, sample_weight, None if causes is None else list(causes.values())
+        )
+        table = visit_table(X)
+        outcomes.check_length(table.n_rows)
+        design = Design(self.get_params(deep=False), table, outcomes.weight)
+        visits = Visits(table, design.form, outcomes.entry)
+        result, subjects, structure = self._fit_visits(visits, outcomes, design)
         validate_data(self, table.header(), skip_check_array=True)
-        self._enters_before_visits = waits
+        self._design, self._enters_before_visits = design, bool(visits.waits.any())
+        self._midlife = subjects.midlife
         self.unique_times_ = np.unique(subjects.exit - subjects.entry)
-        self._keep_diffusion(result, count_of(subjects.weight))
+        self._keep_diffusion(result, structure, count_of(subjects.weight))
         return self
 
     def predict(self, X: Table) -> Floats:
@@ -164,9 +209,9 @@ class JointDiffusionSurvival(DiffusionEstimator):
         Returns
         -------
         ndarray of shape (rows,)
-            The logarithm of the hazard just after the visit.
+            The logarithm of the hazard just after the visit, of all causes together.
         """
-        return _log_hazard(self._checked_forecast(X))
+        return log_hazard(self._checked_forecast(X))
 
     def score(
         self,
@@ -178,7 +223,7 @@ class JointDiffusionSurvival(DiffusionEstimator):
     ) -> float:
         """Compute concordance: each event against those then at risk, by their latest scores.
 
-        A visit at the very time of an event is not used for it.
+        A visit at the very time of an event is not used for it. An exit by any cause is an event.
 
         Parameters
         ----------
@@ -191,96 +236,10 @@ class JointDiffusionSurvival(DiffusionEstimator):
             From 0 to 1; 0.5 is no better than chance.
         """
         check_is_fitted(self)
-        subjects = self._subjects(X, read_outcomes(y, entry, sample_weight))
-        risk = _log_hazard(self._forecast_rows(subjects))
-        start, stop, n_rows = subjects.row_time, subjects.row_end, subjects.n_rows
-        # The row in force at exit: the last one before it, or failing that the last at entry.
-        n_before = np.add.reduceat(
-            start < np.repeat(subjects.exit, n_rows), subjects.first_row[:-1], dtype=np.int64
-        )
-        final = subjects.first_row[:-1] + np.where(n_before > 0, n_before, n_rows) - 1
-        event = np.zeros(len(start), dtype=bool)
-        event[final] = subjects.event
-        return concordance(start, stop, event, risk, np.repeat(subjects.weight, n_rows))
-
-    def _read_format(self, table: Columns) -> VisitFormat:
-        markers, covariates = _as_list(self.markers), _as_list(self.covariates)
-        if not markers:
-            raise ValueError(
-                f"markers must name the measured column: one of {first_few(table.names, 30)}."
-            )
-        if len(markers) > 1:
-            raise ValueError(f"markers names {first_few(markers)}, but only one is supported.")
-        encoder = Encoder.learn(table, sorted(covariates, key=table.position))
-        step = euler_step(self.scheme, self.step)
-        return VisitFormat(
-            self.subject, self.time, markers[0], encoder, read_origin(self.origin), step
-        )
-
-    def _fit_table(
-        self, table: Columns, outcomes: Outcomes, form: VisitFormat
-    ) -> tuple[Fit, Subjects, bool]:
-        constraints = self._constraints(form.encoder)
-        outcomes.check_length(table.n_rows)
-        visits = Visits(table, form, outcomes.entry)
-        subjects = in_standard_order(visits.with_outcomes(outcomes))
-        check_events(subjects, outcomes.event_name)
-        visits.check_repeats(
-            noiseless=constraints.value_of("noise_variance") == 0, warn_of_duplicates=True
-        )
-        if np.isnan(subjects.value).all():
-            warn(f"Column {form.marker!r} is never measured, so nothing sets Y's origin or scale.")
-        problem = joint_problem(subjects, constraints, form.step, thread_count(self.n_threads))
-        return self._solve(problem, form.encoder), subjects, bool(visits.waits.any())
-
-    def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
-        return self._fit_table(_table(X), outcomes, self._format)[0]
-
-    def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
-        return self._evaluate(in_standard_order(self._subjects(X, outcomes)))
-
-    def _forecast(self, X: Table) -> Forecast:
-        table, entry = _table(X), None
-        if self._enters_before_visits:
-            if "entry" in table.names:
-                entry = read_entry(table["entry"], "entry", table.n_rows)
-            else:
-                warn(
-                    "In the fit, subjects entered before their first visit. Give X a column named "
-                    "'entry' too; without one, each subject is taken to enter at their first row."
-                )
-        visits = self._visits(table, entry)
-        return self._forecast_rows(visits.without_outcomes()).rows(visits.latest_rows())
-
-    def _visits(self, table: Columns, entry: Floats | None) -> Visits:
-        visits = Visits(table, self._format, entry)
-        visits.check_repeats(
-            noiseless=self.params_["noise_variance"] == 0, warn_of_duplicates=False
-        )
-        return visits
-
-    def _subjects(self, X: Table, outcomes: Outcomes) -> Subjects:
-        table = _table(X)
-        outcomes.check_length(table.n_rows)
-        return self._visits(table, outcomes.entry).with_outcomes(outcomes)
-
-    def _forecast_rows(self, subjects: Subjects) -> Forecast:
-        mean, variance = self._likelihood(subjects).filtered(self._working)
-        covariates = np.repeat(subjects.covariates, subjects.n_rows, axis=0)
-        return self._forecast_from(mean, variance, covariates)
-
-
-def _table(X: Table) -> Columns:
-    if X is None:
-        raise ValueError("X is None, but the joint model needs a table with one row per visit.")
-    return Columns(X)
-
-
-def _as_list(columns: Any) -> list[Hashable]:
-    if columns is None:
-        return []
-    return [columns] if np.isscalar(columns) else list(columns)
-
-
-def _log_hazard(forecast: Forecast) -> Floats:
-    return np.log(np.maximum(forecast.curves("hazard", np.zeros(1))[:, 0], np.finfo(float).tiny))
+        outcomes = self._read_outcomes(y, entry, sample_weight)
+        subjects = self._visits_with(X, outcomes).with_outcomes(outcomes)
+        risk = log_hazard(self._forecast_rows(subjects))
+        event = np.zeros(len(risk), dtype=bool)
+        event[subjects.final_row] = subjects.event
+        weight = np.repeat(subjects.weight, subjects.n_rows)
+        return concordance(subjects.row_time, subjects.row_end, event, risk, weight)

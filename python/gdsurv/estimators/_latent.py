@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +23,11 @@ from gdsurv.estimators._concordance import concordance
 from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._diffusion import DiffusionEstimator
 from gdsurv.estimators._latent_problem import latent_problem, pin_origin_and_scale
+from gdsurv.estimators._system._design import growth_families
+from gdsurv.estimators._system._latent import latent_constraints, latent_system_problem
+from gdsurv.estimators._system._structure import Structure
 from gdsurv.inference._fit import Fit
+from gdsurv.models._trends import read_trends
 
 
 class LatentDiffusionSurvival(DiffusionEstimator):
@@ -49,6 +53,9 @@ class LatentDiffusionSurvival(DiffusionEstimator):
         None stands for no limit.
     n_threads : int, optional
         By default, as many as OpenMP's settings and the CPU limit allow.
+    trends, baseline, age_factor : optional
+        Coefficients that change with time, as in `JointDiffusionSurvival`. The conventions for
+        `mu1` and `mu2` then apply at time 0, or at their first knot.
 
     Attributes
     ----------
@@ -71,8 +78,6 @@ class LatentDiffusionSurvival(DiffusionEstimator):
     Rajulton and Yashin (1986), cases 1 and 3.
     """
 
-    _is_measured = False
-
     def __init__(
         self,
         scheme: str = "exact",
@@ -81,6 +86,10 @@ class LatentDiffusionSurvival(DiffusionEstimator):
         start: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         n_threads: int | None = None,
+        *,
+        trends: Mapping[str, Any] | None = None,
+        baseline: Literal["gompertz"] | None = None,
+        age_factor: bool = False,
     ) -> None:
         self.scheme = scheme
         self.step = step
@@ -88,6 +97,9 @@ class LatentDiffusionSurvival(DiffusionEstimator):
         self.start = start
         self.bounds = bounds
         self.n_threads = n_threads
+        self.trends = trends
+        self.baseline = baseline
+        self.age_factor = age_factor
 
     def fit(
         self,
@@ -117,11 +129,11 @@ class LatentDiffusionSurvival(DiffusionEstimator):
         outcomes = read_outcomes(y, entry, sample_weight)
         table = _table(X, len(outcomes))
         encoder = Encoder.learn(table, table.names)
-        result = self._fit_encoded(encoder.encode(table), outcomes, encoder)
+        result, structure = self._fit_encoded(encoder.encode(table), outcomes, encoder)
         validate_data(self, table.header(), skip_check_array=True)
         self._encoder = encoder
         self.unique_times_ = np.unique(outcomes.time)
-        self._keep_diffusion(result, count_of(outcomes.weight))
+        self._keep_diffusion(result, structure, count_of(outcomes.weight))
         return self
 
     def predict(self, X: Table) -> Floats:
@@ -162,33 +174,50 @@ class LatentDiffusionSurvival(DiffusionEstimator):
         """
         check_is_fitted(self)
         outcomes = read_outcomes(y, entry, sample_weight)
-        risk = self._log_risk(self._covariates(X, len(outcomes)))
+        covariates = self._system.units.standardised(self._covariates(X, len(outcomes)))
+        risk = (covariates * self._system.working["coef"].ravel()).sum(axis=1)
         outcomes.check_length(len(risk))
         start = np.full(len(risk), -np.inf) if outcomes.entry is None else outcomes.entry
         return concordance(start, outcomes.time, outcomes.event, risk, outcomes.weight)
 
-    def _fit_encoded(self, covariates: Floats, outcomes: Outcomes, encoder: Encoder) -> Fit:
-        step = euler_step(self.scheme, self.step)
-        constraints = self._constraints(encoder)
-        if constraints.range_of("noise_variance") != (0.0, np.inf):
-            raise ValueError("The latent model has no noise_variance: Y is never measured.")
+    def _fit_encoded(
+        self, covariates: Floats, outcomes: Outcomes, encoder: Encoder
+    ) -> tuple[Fit, Structure]:
+        step, n_threads = euler_step(self.scheme, self.step), thread_count(self.n_threads)
         subjects = unmeasured_subjects(outcomes, covariates, step)
         check_events(subjects, outcomes.event_name)
-        constraints = pin_origin_and_scale(constraints)
-        problem = latent_problem(subjects, constraints, step, thread_count(self.n_threads))
-        return self._solve(problem, encoder)
+        columns = np.arange(len(encoder.names))
+        structure = Structure(
+            ("Y",),
+            ("Y",),
+            tuple(encoder.names),
+            {"coef": columns, "drift_coef": columns[:0], "start_coef": columns[:0]},
+            frozenset(growth_families(self.baseline, self.age_factor)),
+            read_trends(self.trends, 0.0, float(subjects.exit.max())),
+        )
+        if structure.optional or structure.trends:
+            constraints = latent_constraints(structure, self.fixed, self.bounds, self.start)
+            general = latent_system_problem(subjects, structure, constraints, step, n_threads)
+            return self._solve(general, subjects, structure, encoder), structure
+        constraints = self._plain_constraints(structure)
+        if constraints.range_of("noise_variance") != (0.0, np.inf):
+            raise ValueError("The latent model has no noise_variance: Y is never measured.")
+        problem = latent_problem(subjects, pin_origin_and_scale(constraints), step, n_threads)
+        return self._solve(problem, subjects, structure, encoder), structure
 
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
-        return self._fit_encoded(self._covariates(X, len(outcomes)), outcomes, self._encoder)
+        return self._fit_encoded(self._covariates(X, len(outcomes)), outcomes, self._encoder)[0]
 
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
         covariates = self._covariates(X, len(outcomes))
-        return self._evaluate(unmeasured_subjects(outcomes, covariates, self._step))
+        return self._evaluate(unmeasured_subjects(outcomes, covariates, self._system.step))
 
     def _forecast(self, X: Table) -> Forecast:
         covariates = self._covariates(X, 1)
+        if self._working is None:
+            return self._system.from_start(covariates, self.n_threads)
         mean, variance = (np.broadcast_to(self._working[j], len(covariates)) for j in (M0, GAMMA0))
-        return self._forecast_from(mean, variance, covariates)
+        return self._plain_forecast(self._working, mean, variance, covariates)
 
     def _covariates(self, X: Table, rows_if_none: int) -> Floats:
         if X is None and self._encoder.features:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from functools import cached_property
 from typing import Self, cast
 
 import numpy as np
@@ -12,6 +11,7 @@ from gdsurv._typing import Flags, Floats
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._chart import A0, A1, GAMMA0, M0, MU0, MU1, MU2, B, Scales, latent_sizes
 from gdsurv.estimators._diffusion_problem import DiffusionProblem, event_rate, weighted_spread
+from gdsurv.estimators._latent_spikes import EARLY_SPIKE, SURGE, surges_late
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._problem import Problem
 from gdsurv.models._likelihood import Likelihood
@@ -149,34 +149,13 @@ class LatentProblem(DiffusionProblem):
             return None
         working, (slowest, fastest) = self.working(x), self.scales.a1_range
         a1 = working[A1]
-        with np.errstate(all="ignore"):
-            surges = a1 > 0 and self._surges_late(working)
         low, high = self.constraints.range_of("a1")
-        subjects = self.likelihood.subjects
-        if surges or (high == np.inf and a1 > 0.99 * fastest):
-            where = "a step, or a spike at the last events"
-        elif low == -np.inf and a1 < 0.5 * slowest and subjects.event[subjects.exit == 0].any():
-            where = "a spike at the events at time 0"
-        else:
-            return None
-        return f"The fit is degenerate: the best hazard found has {where}. Fix or bound a1."
-
-    def _surges_late(self, working: Floats) -> bool:
-        """Say whether Y rests at its unstable equilibrium, to leave it for the last few events."""
-        a0, a1 = working[A0], working[A1]
-        offset2 = (working[M0] + a0 / a1) ** 2 + working[GAMMA0] + working[B] / (2 * a1)
-        level2 = (a0 / a1) ** 2 + working[MU0] / working[MU2]
-        before, last = np.sqrt(offset2 / level2) * np.exp(a1 * self._tail)
-        return bool(before < 0.25 and last > max(0.5, 4 * before))
-
-    @cached_property
-    def _tail(self) -> Floats:
-        """Return when the last tenth of the events (from 3 to 30) begins, and the last exit."""
-        subjects = self.likelihood.subjects
-        order = np.argsort(-subjects.exit)
-        later = np.cumsum((subjects.count * subjects.event)[order])
-        start = min(np.searchsorted(later, np.clip(later[-1] / 10, 3, 30)), len(order) - 1)
-        return np.asarray(subjects.exit[order[[start, 0]]] / self.likelihood.units.time)
+        subjects, unit = self.likelihood.subjects, self.likelihood.units.time
+        if surges_late(working, subjects, unit) or (high == np.inf and a1 > 0.99 * fastest):
+            return SURGE
+        if low == -np.inf and a1 < 0.5 * slowest and subjects.event[subjects.exit == 0].any():
+            return EARLY_SPIKE
+        return None
 
     def _is_mirror(self, x: Floats, original: Floats) -> bool:
         """Say whether `x` is allowed and is `original` with Y replaced by -Y."""

@@ -17,8 +17,12 @@ class Uncertainty:
     design_effect: Floats
     """By how much survey weights inflate a likelihood-ratio statistic; 1 without them."""
     on_boundary: Flags
+    vanishes: Flags
+    """Sums of squares that have all gone to zero."""
     undetermined: Flags
     near_zero: Flags
+    covariance: Floats
+    """Of the coordinates."""
 
 
 def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
@@ -56,14 +60,18 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     def by_parameter(flags: Flags) -> Flags:
         return np.isin(np.arange(len(jacobian)), problem.free[flags])
 
-    is_spread = np.isin(np.array(problem.constraints.names)[problem.free], problem.spreads)
+    vanishes = by_parameter(~problem.is_direct) & (problem.constraints.least == 0)
+    vanishes &= np.abs(estimate) <= 3e-4 * reach
     return Uncertainty(
         std_error=std_error,
         design_effect=np.where(
             ~flat & (variance > 0), variance / plain_variance, problem.mean_weight
         ),
-        on_boundary=by_parameter(optimum.on_boundary),
-        undetermined=problem.tied_to(by_parameter(own_error > scale) | flat) | refuted,
+        on_boundary=by_parameter(optimum.on_boundary) | vanishes,
+        vanishes=vanishes,
+        undetermined=problem.tied_to(by_parameter(problem.is_direct & (own_error > scale)) | flat)
+        | refuted,
         # The variance x**2 has error 2 x error(x); its 95% interval reaches zero.
-        near_zero=by_parameter(is_spread & problem.folds & (np.abs(x) < 1.96 * 2 * own_error)),
+        near_zero=by_parameter(problem.spreads & (np.abs(x) < 1.96 * 2 * own_error)),
+        covariance=covariance,
     )

@@ -11,6 +11,7 @@ from gdsurv._typing import Flags, Floats
 from gdsurv._warnings import warn
 from gdsurv.data._columns import as_number
 from gdsurv.inference._blas import one_blas_thread
+from gdsurv.inference._bounds import maximise_within
 from gdsurv.inference._covariance import assess
 from gdsurv.inference._newton import Optimum
 from gdsurv.inference._optimise import maximise
@@ -23,7 +24,7 @@ class Fit:
 
     posed: Problem
     problem: Problem
-    """The one that `x` solves: as posed, or without bounds that made no difference."""
+    """The one that `x` solves: as posed, without idle bounds, or with reached ones held."""
     x: Floats
     log_likelihood: float
     converged: bool
@@ -32,6 +33,8 @@ class Fit:
     """NaN where it would mean nothing; `notes` says why."""
     notes: tuple[str, ...]
     design_effect: Floats
+    covariance: Floats
+    """Of `x`."""
 
     @property
     def n_free(self) -> int:
@@ -76,7 +79,7 @@ def _solve(posed: Problem) -> tuple[Problem, Optimum]:
             return relaxed, optimum
         with np.errstate(all="ignore"):
             warm.append(posed.start_near(relaxed, optimum.x))
-    return posed, maximise(posed, warm + posed.starts())
+    return maximise_within(posed, warm + posed.starts())
 
 
 @one_blas_thread()
@@ -97,24 +100,27 @@ def fit(posed: Problem, unbounded: Flags) -> Fit:
             "Fix or bound the parameters that the data do not determine.",
             ConvergenceWarning,
         )
-    constraints = posed.constraints
+    constraints, held = posed.constraints, problem.constraints.fixed
     with np.errstate(all="ignore"):
         estimate = with_jacobian(problem.values, optimum.x)[0]
         uncertainty = assess(problem, optimum)
     estimate = np.clip(estimate, constraints.lower, constraints.upper)
-    estimate[constraints.fixed] = constraints.lower[constraints.fixed]
+    estimate[held] = problem.constraints.lower[held]
     inside = (constraints.lower < estimate) & (estimate < constraints.upper)
     joint = uncertainty.on_boundary & inside & (uncertainty.std_error > 1e-6 * np.abs(estimate))
+    joint &= ~uncertainty.vanishes
     reasons = {
         "fixed": constraints.fixed,
         "unbounded: a group has no events": unbounded,
-        "on a boundary": uncertainty.on_boundary & ~joint,
+        "on a boundary": held | (uncertainty.on_boundary & ~joint),
         "not determined: cannot be told from 0": uncertainty.near_zero,
         "not determined by the data": uncertainty.undetermined | ~(uncertainty.std_error > 0),
     }
     notes = np.select(list(reasons.values()), list(reasons), default="")
     std_error = np.where(notes == "", uncertainty.std_error, np.nan)
-    notes = np.where(joint & (notes == ""), f"on a boundary: {problem.joint_boundary}", notes)
+    notes = notes.astype(object)
+    for index in np.flatnonzero(joint & (notes == "")):
+        notes[index] = f"on a boundary: {problem.joint_boundary(int(index))}"
     return Fit(
         posed,
         problem,
@@ -125,4 +131,5 @@ def fit(posed: Problem, unbounded: Flags) -> Fit:
         std_error,
         tuple(notes.tolist()),
         uncertainty.design_effect,
+        uncertainty.covariance,
     )

@@ -8,7 +8,7 @@ from scipy import optimize
 
 from gdsurv._typing import Floats
 from gdsurv.inference._blas import one_blas_thread
-from gdsurv.inference._newton import Optimum, observed_information, refine
+from gdsurv.inference._newton import Optimum, approach, observed_information, refine
 from gdsurv.inference._problem import Problem
 
 _MOST_FINALISTS = 3
@@ -68,6 +68,8 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
 
 def _climb_roughly(problem: Problem, start: Floats) -> tuple[float, Floats]:
     """Return the best value and point that a quasi-Newton run from `start` meets."""
+    if problem.is_costly:
+        return approach(problem, start)
     best = (-np.inf, start)
 
     def loss(x: Floats) -> tuple[float, Floats]:

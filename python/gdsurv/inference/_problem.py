@@ -10,7 +10,12 @@ import numpy as np
 from gdsurv._typing import Flags, Floats, Integers, Numbers
 from gdsurv.inference._constraints import Constraints
 
-_COMPLEX_STEP = 1e-100
+COMPLEX_STEP = 1e-100
+
+
+def stepped(x: Floats) -> Numbers:
+    """Return points in columns: `x` with a complex step in each coordinate, then `x` itself."""
+    return x[:, None] + np.eye(len(x), len(x) + 1) * (1j * COMPLEX_STEP)
 
 
 def with_jacobian(function: Callable[[Numbers], Numbers], x: Floats) -> tuple[Floats, Floats]:
@@ -18,8 +23,8 @@ def with_jacobian(function: Callable[[Numbers], Numbers], x: Floats) -> tuple[Fl
 
     `function` must be analytic and map a matrix of points, one per column, to another.
     """
-    values = function(x[:, None] + np.eye(len(x), len(x) + 1) * (1j * _COMPLEX_STEP))
-    return values[:, -1].real, values[:, :-1].imag / _COMPLEX_STEP
+    values = function(stepped(x))
+    return values[:, -1].real, values[:, :-1].imag / COMPLEX_STEP
 
 
 class Problem(ABC):
@@ -36,10 +41,14 @@ class Problem(ABC):
     """About the curvature that a well-determined coordinate has."""
     mean_weight: float
     """The log-likelihood's unit: 1, except with survey weights."""
-    spreads: tuple[str, ...] = ()
-    """Parameters whose error bar means nothing unless the data can tell them from zero."""
-    joint_boundary: str = ""
-    """What it means when a coordinate is on its boundary but its parameter is not."""
+    spreads: Flags
+    """Roots of variances, whose error bar means nothing unless they can be told from zero."""
+    is_direct: Flags
+    """Coordinates that the data determine exactly when they determine its parameter."""
+    keeps_bounds: bool = True
+    """Whether every point within `lower` and `upper` is within the user's bounds."""
+    is_costly: bool = False
+    """Whether evaluations are dear enough to be saved at some cost in precision."""
     n_redundant: int = 0
     """How many of the free parameters `canonical` sets by convention."""
 
@@ -74,6 +83,14 @@ class Problem(ABC):
     @abstractmethod
     def start_near(self, other: Problem, x: Floats) -> Floats:
         """Return a start close to the point `x` of a problem with other constraints."""
+
+    def rough_information(self, x: Floats) -> Floats | None:
+        """Return a stand-in for the curvature, if that pays: the scores' outer product."""
+        return None
+
+    def joint_boundary(self, index: int) -> str:
+        """Say what it means that a parameter's coordinate is on a boundary but it is not."""
+        return "the hazard's minimum is 0"
 
     def canonical(self, x: Floats) -> Floats:
         """Choose one point among those that the data cannot tell apart."""

@@ -10,8 +10,8 @@ from scipy import optimize
 from gdsurv._typing import Floats
 from gdsurv._warnings import warn
 from gdsurv.data._messages import first_few
+from gdsurv.inference._bounds import maximise_within
 from gdsurv.inference._fit import Fit, normal_quantile
-from gdsurv.inference._optimise import maximise
 from gdsurv.inference._problem import with_jacobian
 
 _MOST_POINTS_A_SIDE = 16
@@ -65,7 +65,7 @@ class _Tracer:
             starts = problem.starts()
             stride = 1 if thorough else -(-len(starts) // _QUICK_STARTS)
             starts = starts[len(self.heights) % stride :: stride]
-            optimum = maximise(problem, [problem.start_near(source, x), *starts])
+            problem, optimum = maximise_within(problem, [problem.start_near(source, x), *starts])
         except ValueError:
             # No model is possible with the parameter there.
             self.heights[value] = -np.inf

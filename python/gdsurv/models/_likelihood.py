@@ -7,6 +7,7 @@ import numpy as np
 import gdcore
 from gdcore.layout import GROUP
 from gdsurv._typing import Floats
+from gdsurv.data._packing import Seating
 from gdsurv.data._subjects import Subjects
 from gdsurv.models._units import Units
 
@@ -21,9 +22,9 @@ class Likelihood:
         self, subjects: Subjects, units: Units, step: float | None, n_threads: int
     ) -> None:
         self.subjects, self.units, self.step = subjects, units, step
-        self._packed = units.pack(subjects, step)
+        self._seating = Seating(subjects)
+        self._histories = histories = units.pack(subjects, self._seating, step)
         self._offset = units.log_jacobian(subjects)
-        histories = self._packed.histories
         self.work = len(subjects.value) + int(np.count_nonzero(histories.lead))
         """About how many exact spans one evaluation costs."""
         if step is not None:
@@ -41,20 +42,20 @@ class Likelihood:
 
     def scores(self, parameters: Floats) -> Floats:
         """Return each subject's unweighted gradient, of shape (subjects, parameters)."""
-        each = np.empty((1 + len(parameters), len(self._packed.histories.lead) * GROUP))
+        each = np.empty((1 + len(parameters), len(self._histories.lead) * GROUP))
         self._run(parameters, each)
-        return each[1:, self._packed.slot].T
+        return each[1:, self._seating.slot].T
 
     def filtered(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Return the working mean and variance of Y just after each of the subjects' rows."""
-        histories = self._packed.histories
+        histories = self._histories
         mean, variance = np.empty_like(histories.value), np.empty_like(histories.value)
         gdcore.filtering.filter_states(parameters, histories, mean, variance, self._n_threads)
-        return mean.ravel()[self._packed.cell], variance.ravel()[self._packed.cell]
+        return mean.ravel()[self._seating.cell], variance.ravel()[self._seating.cell]
 
     def _run(self, parameters: Floats, each: Floats | None) -> Floats:
         total = np.empty(1 + len(parameters))
         gdcore.likelihood.log_likelihood(
-            np.ascontiguousarray(parameters), self._packed.histories, total, each, self._n_threads
+            np.ascontiguousarray(parameters), self._histories, total, each, self._n_threads
         )
         return total

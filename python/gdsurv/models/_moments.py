@@ -14,18 +14,22 @@ _VALUES_PER_THREAD = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The state of a cohort at a series of times. Every field has shape (times,).
+    """The state of a cohort at a series of times. With one variable, shapes are (times,).
 
     Attributes
     ----------
-    times : ndarray
+    times : ndarray of shape (times,)
         As requested, in the model's time unit.
-    mean, variance : ndarray
-        Of Y, in its unit and that unit squared.
-    hazard : ndarray
+    mean : ndarray of shape (times, variables)
+        Of Y, in its units.
+    variance : ndarray of shape (times, variables, variables)
+    hazard : ndarray of shape (times,)
         The observed hazard: the mean of the individual one, per unit of time.
-    cumulative_hazard, survival : ndarray
-        Since time 0.
+    cumulative_hazard, survival : ndarray of shape (times,)
+        Since entry.
+    cause_hazard, cumulative_incidence : ndarray of shape (times, causes), or None
+        For a model with `causes`: each one's part of the hazard, and the probability of
+        having left by it.
     """
 
     times: Floats
@@ -33,6 +37,8 @@ class Moments:
     variance: Floats
     hazard: Floats
     cumulative_hazard: Floats
+    cause_hazard: Floats | None = None
+    cumulative_incidence: Floats | None = None
 
     @property
     def survival(self) -> Floats:

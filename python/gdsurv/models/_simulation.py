@@ -1,6 +1,5 @@
 """Simulating the one-variable model: first everyone's exit, then a replay for what to keep."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,31 +8,13 @@ import gdcore
 from gdcore.layout import PARAMETERS, People, Plan, Records
 from gdsurv._memory import check_fits
 from gdsurv._typing import Flags, Floats
-from gdsurv.data._grid import grid_steps, whole_steps
 from gdsurv.models._cohort import Cohort, Measurements
 from gdsurv.models._moments import project
 from gdsurv.models._recruits import random_keys
-from gdsurv.models._schedule import plan_stops, regular_times
+from gdsurv.models._schedule import plan_stops
+from gdsurv.models._study import IN_CHUNKS, Study
 
-IN_CHUNKS = "Simulate in chunks: several smaller calls, each with its own random_state."
 _BYTES_PER_VISIT = 48
-
-
-@dataclass(frozen=True)
-class Study:
-    """A validated request to simulate. `entry` and `end` have shape (1,) or (n,)."""
-
-    n: int
-    entry: Floats
-    end: Floats
-    report_entry: bool
-    origin: float | None
-    """None if m0 and gamma0 describe people at entry."""
-    risk: Floats
-    covariates: dict[str, Floats]
-    visits: Any
-    noise_variance: float
-    path_step: float | None
 
 
 def simulate(
@@ -42,22 +23,19 @@ def simulate(
     """Run the study by the Euler scheme of the given step, or exactly if that is None."""
     n = study.n
     life_key, error_key = random_keys(random_state)
-    entry, end, origin = study.entry, study.end, study.origin
-    path_times = path_clock = None
-    if study.path_step is not None:
-        path_times = path_clock = regular_times(study.path_step, float(end.max()), "step")
+    entry, end, origin, path_clock, path_times = study.clock(step)
+    if path_times is not None:
         check_fits(8.0 * n * len(path_times), "The paths", IN_CHUNKS)
     if step is not None:
-        entry, end = grid_steps(entry, step, "entry"), grid_steps(end, step, "horizon or censoring")
-        origin = (
-            None if origin is None else float(grid_steps(np.array([origin]), step, "origin")[0])
-        )
-        path_clock = None if path_times is None else whole_steps(path_times, step)
         _refuse_overflow(parameters, step, float(end.max()))
+    covariates, risk = np.empty((n, 0)), np.broadcast_to(1.0, n)
+    if study.covariates.columns:
+        covariates = study.covariates.at(np.arange(n), np.zeros(n, dtype=np.int64), entry, None)
+        risk = study.covariates.exposure(covariates, 1)[0][:, 0]
 
     lead = np.zeros(1) if origin is None else entry - origin
-    mean, variance = _state_at_entry(parameters, study.risk, lead, step, n_threads)
-    columns = (np.broadcast_to(values, n) for values in (mean, variance, study.risk, entry, end))
+    mean, variance = _state_at_entry(parameters, risk, lead, step, n_threads)
+    columns = (np.broadcast_to(values, n) for values in (mean, variance, risk, entry, end))
     people = People(life_key, 0, *columns)
     plan = plan_stops(study.visits, path_clock, people.entry, people.end, step)
 
@@ -84,8 +62,9 @@ def simulate(
         path_times,
         None if kept is None else kept.paths,
         None if kept is None else kept.exit_state,
+        None,
         measurements,
-        study.covariates,
+        dict(zip(study.covariates.columns, covariates.T, strict=True)),
     )
 
 
@@ -158,9 +137,10 @@ def _measure(
         # Rounding must not put a visit before entry or after exit.
         visit_time = np.clip(visit_time * step, entry[person], time[person])
     value = records.visit_state
-    if study.noise_variance > 0:
+    noise_variance = study.gauges.at(np.zeros(1))[0, 0, -1]
+    if noise_variance > 0:
         visit = np.arange(len(person), dtype=float) - records.first_row[person]
         errors = np.empty(len(person))
         gdcore.visits.draw_errors(key, person.astype(float), visit, errors, n_threads)
-        value = value + np.sqrt(study.noise_variance) * errors
-    return Measurements(counts, visit_time, value)
+        value = value + np.sqrt(noise_variance) * errors
+    return Measurements(counts, visit_time, {study.markers[0]: value}, {})

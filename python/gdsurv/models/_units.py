@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gdcore.layout import Histories
 from gdsurv._typing import Floats, Numbers
-from gdsurv.data._packing import Packed, pack
+from gdsurv.data._packing import Seating, pack_histories
 from gdsurv.data._subjects import Subjects
 
 
@@ -27,10 +28,11 @@ class Units:
     y_carries_risk: bool = False
     """Whether centring the covariates rescales an unmeasured Y, and so leaves mu2 alone."""
 
-    def pack(self, subjects: Subjects, step: float | None) -> Packed:
+    def pack(self, subjects: Subjects, seating: Seating, step: float | None) -> Histories:
         """Lay subjects out for the kernels, in working units."""
-        value = (subjects.value - self.y_centre) / self.y_scale
-        return pack(subjects, value, self.standardised(subjects.covariates), self.time, step)
+        value = (subjects.value[:, 0] - self.y_centre) / self.y_scale
+        covariates = self.standardised(subjects.covariates)
+        return pack_histories(subjects, seating, value, covariates, self.time, step)
 
     def standardised(self, covariates: Floats) -> Floats:
         """Return covariates in working units."""
@@ -40,7 +42,7 @@ class Units:
         """Return what turns a working log-likelihood into the user's."""
         return -float(
             (subjects.weight * subjects.event).sum() * np.log(self.time)
-            + (subjects.weight * subjects.n_measured).sum() * np.log(self.y_scale)
+            + (subjects.weight * subjects.n_measured[:, 0]).sum() * np.log(self.y_scale)
         )
 
     def log_risk(self, working_effects: Numbers) -> Numbers:

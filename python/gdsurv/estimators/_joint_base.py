@@ -1,0 +1,119 @@
+"""How the joint estimator reads tables of visits, fits them and forecasts from them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gdsurv._threads import thread_count
+from gdsurv._typing import Floats, Table
+from gdsurv._warnings import warn
+from gdsurv.data._columns import Columns
+from gdsurv.data._estimability import check_events
+from gdsurv.data._outcomes import Outcomes, read_entry, read_outcomes
+from gdsurv.data._subjects import Subjects
+from gdsurv.data._visits import Visits, in_standard_order, visit_table
+from gdsurv.estimators._curves import Forecast
+from gdsurv.estimators._diffusion import DiffusionEstimator
+from gdsurv.estimators._joint_problem import joint_problem
+from gdsurv.estimators._system._conventions import held_values
+from gdsurv.estimators._system._design import Design, unmeasured
+from gdsurv.estimators._system._starts import system_problem
+from gdsurv.estimators._system._structure import Structure
+from gdsurv.inference._fit import Fit
+
+
+class JointEstimator(DiffusionEstimator):
+    """The private half of `JointDiffusionSurvival`."""
+
+    _design: Design
+    _enters_before_visits: bool
+
+    def _fit_visits(
+        self, visits: Visits, outcomes: Outcomes, design: Design
+    ) -> tuple[Fit, Subjects, Structure]:
+        form, n_threads = design.form, thread_count(self.n_threads)
+        subjects = in_standard_order(visits.with_outcomes(outcomes))
+        strata = () if form.strata is None else form.strata.levels or ()
+        check_events(subjects, outcomes.event_name, list(design.causes or ()), strata)
+        structure = design.structure(subjects)
+        if self._is_plain(structure, subjects):
+            constraints = self._plain_constraints(structure)
+            noiseless = [constraints.value_of("noise_variance") == 0]
+            visits.check_repeats(noiseless=noiseless, warn_of_duplicates=True)
+            unmeasured(structure, subjects)
+            plain = joint_problem(subjects, constraints, form.step, n_threads)
+            return self._solve(plain, subjects, structure, form.covariates), subjects, structure
+        constraints = design.constraints(structure, subjects)
+        noise = held_values(constraints, structure.index["noise_variance"][:, 0, 0])
+        visits.check_repeats(noiseless=(noise == 0).all(axis=0).tolist(), warn_of_duplicates=True)
+        problem = system_problem(subjects, structure, constraints, form.step, n_threads)
+        return self._solve(problem, subjects, structure, form.covariates), subjects, structure
+
+    def _is_plain(self, structure: Structure, subjects: Subjects) -> bool:
+        """Say whether the one-variable kernels, and their names for parameters, will do."""
+        requests = [m for m in (self.fixed, self.bounds, self.start) if isinstance(m, Mapping)]
+        by_entry = any(
+            str(name).endswith("]") and name not in structure.names for m in requests for name in m
+        )
+        return (
+            structure.k == 1
+            and structure.optional == {"noise_variance"}
+            and not (structure.trends or structure.causes or structure.strata or by_entry)
+            and not (structure.is_reported("drift_coef") or structure.is_reported("start_coef"))
+            and subjects.row_covariates is None
+        )
+
+    def _read_outcomes(self, y: Any, entry: Any, sample_weight: Any) -> Outcomes:
+        causes = self._design.causes
+        return read_outcomes(
+            y, entry, sample_weight, None if causes is None else list(causes.values())
+        )
+
+    def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
+        return self._fit_visits(self._visits_with(X, outcomes), outcomes, self._design)[0]
+
+    def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
+        return self._evaluate(
+            in_standard_order(self._visits_with(X, outcomes).with_outcomes(outcomes))
+        )
+
+    def _forecast(self, X: Table) -> Forecast:
+        visits = self._visits_alone(X)
+        return self._forecast_rows(visits.without_outcomes()).rows(visits.latest_rows())
+
+    def _forecast_rows(self, subjects: Subjects) -> Forecast:
+        if self._working is None or subjects.row_covariates is not None:
+            return self._system.after_rows(subjects, self.n_threads)
+        mean, variance = self._plain_likelihood(subjects).filtered(self._working)
+        return self._plain_forecast(self._working, mean, variance, subjects.covariates_by_row())
+
+    def _visits_alone(self, X: Table) -> Visits:
+        table, entry = visit_table(X), None
+        if self._enters_before_visits:
+            if "entry" in table.names:
+                entry = read_entry(table["entry"], "entry", table.n_rows)
+            else:
+                warn(
+                    "In the fit, subjects entered before their first visit. Give X a column named "
+                    "'entry' too; without one, each subject is taken to enter at their first row."
+                )
+        return self._visits(table, entry)
+
+    def _visits_with(self, X: Table, outcomes: Outcomes) -> Visits:
+        table = visit_table(X)
+        outcomes.check_length(table.n_rows)
+        return self._visits(table, outcomes.entry)
+
+    def _visits(self, table: Columns, entry: Floats | None) -> Visits:
+        visits = Visits(table, self._design.form, entry)
+        noise = self._estimate[self._structure.index["noise_variance"][:, 0, 0]]
+        visits.check_repeats(noiseless=(noise == 0).all(axis=0).tolist(), warn_of_duplicates=False)
+        return visits
+
+
+def log_hazard(forecast: Forecast) -> Floats:
+    """Return each row's, now."""
+    return np.log(np.maximum(forecast.curves("hazard", np.zeros(1))[:, 0], np.finfo(float).tiny))

@@ -1,0 +1,1 @@
+"""Fitting the general diffusion model: any variables, causes, strata, trends and effects."""

@@ -1,0 +1,161 @@
+"""The joint estimator's settings, read against a table: the model's shape and constraints."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from gdsurv._typing import Flags, Floats
+from gdsurv._warnings import warn
+from gdsurv.data._columns import Columns, as_array, as_list
+from gdsurv.data._covariates import Encoder, Feature
+from gdsurv.data._grid import euler_step
+from gdsurv.data._messages import first_few
+from gdsurv.data._outcomes import read_cause_codes
+from gdsurv.data._subjects import Subjects
+from gdsurv.data._summaries import Summary, is_summary
+from gdsurv.data._visits import VisitFormat, read_markers
+from gdsurv.estimators._system._conventions import Holds
+from gdsurv.estimators._system._structure import Structure
+from gdsurv.inference._constraints import Constraints
+from gdsurv.models._diffusion import read_origin
+from gdsurv.models._dynamics import MOST_VARIABLES
+from gdsurv.models._trends import read_trends
+
+_ACTING = {"coef": "covariates", "drift_coef": "drift_covariates", "start_coef": "start_covariates"}
+
+
+def growth_families(baseline: Any, age_factor: Any) -> set[str]:
+    """Read which of the optional terms in time the hazard has."""
+    if not (baseline is None or (isinstance(baseline, str) and baseline == "gompertz")):
+        raise ValueError(f"baseline must be None or 'gompertz', not {baseline!r}.")
+    if not isinstance(age_factor, bool | np.bool_):
+        raise ValueError(f"age_factor must be True or False, not {age_factor!r}.")
+    return ({"gompertz_level", "gompertz_rate"} if baseline else set()) | (
+        {"theta"} if age_factor else set()
+    )
+
+
+class Design:
+    """Everything that the settings and the columns decide, before the times are known."""
+
+    def __init__(self, settings: Mapping[str, Any], table: Columns, weight: Floats) -> None:
+        self._settings = settings
+        markers = read_markers(settings["markers"], table)
+        wanted = {family: as_list(settings[name]) for family, name in _ACTING.items()}
+        for names in wanted.values():
+            if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+                raise ValueError(
+                    f"Covariate {first_few(repeated)} appears twice. Keep one of each."
+                )
+        used = list(dict.fromkeys(name for names in wanted.values() for name in names))
+        built = [name for name in used if is_summary(name, table.names)]
+        if early := [name for name in wanted["start_coef"] if name in built]:
+            raise ValueError(
+                f"start_covariates names {first_few(early)}, but nothing is measured before the start."
+            )
+        columns = sorted((name for name in used if name not in built), key=table.position)
+        strata = as_list(settings["strata"])
+        if len(strata) > 1:
+            raise ValueError("strata must name one column. Join several into one first.")
+        self.form = VisitFormat(
+            settings["subject"],
+            settings["time"],
+            markers,
+            Encoder.learn(table, columns),
+            read_origin(settings["origin"]),
+            euler_step(settings["scheme"], settings["step"]),
+            tuple(Summary.learn(str(name), table, markers, weight) for name in built),
+            Feature.grouping(table, strata[0]) if strata else None,
+        )
+        sources = [f.column for f in self.form.covariates.features for _ in f.names]
+        self._acting = {
+            family: np.flatnonzero([source in names for source in sources])
+            for family, names in wanted.items()
+        }
+        self.causes = read_cause_codes(settings["causes"])
+        self._loading, self._variables = _read_loading(settings, markers)
+
+    def structure(self, subjects: Subjects) -> Structure:
+        """Return the model's shape, with any trends over the times of these subjects."""
+        settings, form = self._settings, self.form
+        optional = {"noise_variance"} | growth_families(
+            settings["baseline"], settings["age_factor"]
+        )
+        if settings["loading"] is not None or settings["factors"] is not None:
+            optional |= {"loading", "offset"}
+        return Structure(
+            self._variables,
+            tuple(Feature.numeric(marker).label for marker in form.markers),
+            tuple(form.covariates.names),
+            self._acting,
+            frozenset(optional),
+            read_trends(
+                settings["trends"], float(subjects.origin.min()), float(subjects.exit.max())
+            ),
+            tuple(self.causes or ()),
+            () if form.strata is None else form.strata.levels or (),
+            "" if form.strata is None else form.strata.label,
+        )
+
+    def constraints(self, structure: Structure, subjects: Subjects) -> Constraints:
+        """Return the user's constraints, and the conventions that identify Y."""
+        holds = Holds(structure, *(self._settings[name] for name in ("fixed", "bounds", "start")))
+        holds.keep_diagonal(self._settings["diagonal"])
+        holds.measure_by(self._loading, unmeasured(structure, subjects))
+        return holds.constraints
+
+
+def unmeasured(structure: Structure, subjects: Subjects) -> Flags:
+    """Flag, and warn of, the markers that a stratum never measures: (strata, markers)."""
+    counts = [np.bincount(subjects.stratum, n, structure.n_strata) for n in subjects.n_measured.T]
+    absent = np.array(counts).T == 0
+    for marker, strata in zip(structure.markers, absent.T, strict=True):
+        if strata.any():
+            names = [
+                stratum for stratum, lacks in zip(structure.strata, strata, strict=False) if lacks
+            ]
+            where = "" if strata.all() else f" in stratum {first_few(names)}"
+            warn(
+                f"Column {marker!r} is never measured{where}, so nothing sets its origin or scale."
+            )
+    return np.asarray(absent)
+
+
+def _read_loading(
+    settings: Mapping[str, Any], markers: tuple[Hashable, ...]
+) -> tuple[Floats, tuple[str, ...]]:
+    """Return the loading, NaN where it is to be fitted, and the variables' names."""
+    n, given, factors = len(markers), settings["loading"], settings["factors"]
+    n_hidden = _count(settings["hidden"], "hidden", 0, MOST_VARIABLES)
+    if given is not None and factors is not None:
+        raise ValueError(
+            "Give factors, to have the loading fitted, or the loading itself; not both."
+        )
+    if factors is not None:
+        k = _count(factors, "factors", 1, n)
+        loading = np.vstack([np.eye(k), np.full((n - k, k), np.nan)])
+        names = [f"factor{i + 1}" for i in range(k)]
+    elif given is not None:
+        k = max(np.size(np.array(given, dtype=object)) // n, 1)
+        loading = as_array(given, "loading", (n, k), allow_nan=True)
+        names = [f"Y{i + 1}" for i in range(k)]
+    else:
+        loading, names = np.eye(n), [Feature.numeric(marker).label for marker in markers]
+    names += [f"hidden{i + 1}" for i in range(n_hidden)]
+    if len(names) > MOST_VARIABLES:
+        raise ValueError(
+            f"The model has {len(names)} variables, more than the limit of {MOST_VARIABLES}."
+        )
+    if len(set(names)) < len(names):
+        raise ValueError(f"The variables {first_few(names, 20)} must have different names.")
+    return np.hstack([loading, np.zeros((n, n_hidden))]), tuple(names)
+
+
+def _count(value: Any, name: str, low: int, high: int) -> int:
+    if not (isinstance(value, numbers.Integral) and low <= int(value) <= high):
+        raise ValueError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,201 @@
+"""A fitted general model at work: likelihoods, states and forecasts, all in working units."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gdcore.layout import System
+from gdsurv._threads import thread_count
+from gdsurv._typing import Floats, Integers
+from gdsurv.data._grid import whole_steps
+from gdsurv.data._messages import refuse_rows
+from gdsurv.data._subjects import Subjects
+from gdsurv.estimators._curves import Forecast, Kind
+from gdsurv.estimators._system._problem import Stratified
+from gdsurv.estimators._system._structure import PROCESS, Families
+from gdsurv.estimators._system._tables import Tables
+from gdsurv.estimators._system._units import SystemUnits
+from gdsurv.models._diffusion import DiffusionModel
+from gdsurv.models._dynamics import HAZARD
+from gdsurv.models._effects import act
+from gdsurv.models._system import MOST_STEPS, Output, mean_and_variance, project_system, starters
+from gdsurv.models._trends import FittedCoefficient
+from gdsurv.models._validity import hazard_coefficients, hazard_matrix, without_rounding
+
+# Past this cumulative hazard, survival is zero in double precision.
+EXTINCT = 746.0
+
+
+@dataclass(frozen=True, eq=False)
+class FittedSystem:
+    """One point's working families, with their units."""
+
+    units: SystemUnits
+    working: Families
+    step: float | None
+
+    @cached_property
+    def systems(self) -> list[System]:
+        """One for each stratum."""
+        tables = Tables(self.units, self.step)
+        return tables.systems(tables.arrays(self.working))
+
+    def log_likelihood(self, subjects: Subjects, n_threads: int | None) -> float:
+        """Return it in the user's units; NaN if the data are impossible."""
+        data = Stratified(subjects, self.units, self.step, thread_count(n_threads))
+        terms = (
+            likelihood(self.systems[stratum], MOST_STEPS, gradient=False)[0]
+            for stratum, _, likelihood in data.parts
+        )
+        return float(data.offset + sum(terms))
+
+    def states(
+        self, subjects: Subjects, n_threads: int | None, *, smooth: bool
+    ) -> tuple[Floats, float]:
+        """Return the working state at each of the subjects' rows, and the log-likelihood."""
+        data = Stratified(subjects, self.units, self.step, thread_count(n_threads))
+        states, total = np.empty((len(subjects.value), len(self.systems[0].start))), data.offset
+        for stratum, own, likelihood in data.parts:
+            result = likelihood.states(self.systems[stratum], smooth=smooth)
+            states[subjects.rows_of(own)] = result.states
+            total += float(result.log_likelihood @ subjects.weight[own])
+        return states, total
+
+    def after_rows(self, subjects: Subjects, n_threads: int | None) -> SystemForecast:
+        """Return the forecast from just after each of the subjects' rows."""
+        return SystemForecast(
+            self,
+            np.repeat(subjects.stratum, subjects.n_rows),
+            subjects.row_time,
+            self.states(subjects, n_threads, smooth=False)[0],
+            self.exposure(subjects.covariates_by_row()),
+            n_threads,
+        )
+
+    def from_start(self, covariates: Floats, n_threads: int | None) -> SystemForecast:
+        """Return the forecast from time 0 of unmeasured subjects in one stratum."""
+        n, start = len(covariates), self.systems[0].start
+        state = np.broadcast_to(start, (n, len(start)))
+        stratum = np.zeros(n, dtype=np.int64)
+        return SystemForecast(
+            self, stratum, np.zeros(n), state, self.exposure(covariates), n_threads
+        )
+
+    def exposure(self, covariates: Floats) -> Floats:
+        """Return what the user's covariates do, as the kernels take it."""
+        standard = self.units.standardised(covariates)
+        return act(standard, self.systems[0].effects, self.units.structure.k)[0]
+
+    def moments(self, states: Floats) -> tuple[Floats, Floats]:
+        """Return the means and variances of working states in the user's units."""
+        mean, variance = mean_and_variance(states, self.units.structure.k)
+        scale = self.units.y_scale
+        return mean * scale + self.units.y_centre, variance * np.outer(scale, scale)
+
+    def gauges(self) -> Floats:
+        """Return (strata, markers, k + 2) loadings, offsets and noise in the user's units."""
+        with np.errstate(all="ignore"):
+            user = self.units.at_nodes(self.working)
+        columns = [user["loading"], user["offset"][..., None], user["noise_variance"][..., None]]
+        return np.asarray(np.concatenate(columns, axis=-1)[0, :, 0, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class SystemForecast(Forecast):
+    """Rows' present states under a general model."""
+
+    fitted: FittedSystem
+    stratum: Integers
+    time: Floats
+    """In the user's unit."""
+    state: Floats
+    exposure: Floats
+    n_threads: int | None
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def rows(self, at: Integers) -> SystemForecast:
+        own = {name: getattr(self, name)[at] for name in ("stratum", "time", "state", "exposure")}
+        return replace(self, **own)
+
+    def curves(self, kind: Kind, times: Floats) -> Floats:
+        output: Output = "hazards" if kind == "hazard" else "cumulative"
+        values = self.project(times, [output], EXTINCT if kind == "survival" else np.inf)[output]
+        total = refuse_lost(values).sum(axis=2)
+        if kind == "survival":
+            return np.asarray(np.exp(-total))
+        return np.asarray(total / self.fitted.units.time if kind == "hazard" else total)
+
+    def project(
+        self, times: Floats, wanted: Collection[Output], enough: float
+    ) -> dict[Output, Floats]:
+        """Return `project_system`'s outputs, in working units, at the user's durations."""
+        units, step = self.fitted.units, self.fitted.step
+        durations = (times if step is None else whole_steps(times, step) * step) / units.time
+        outputs: dict[Output, Floats] = {}
+        for stratum in np.unique(self.stratum).tolist() or [0]:
+            own = np.flatnonzero(self.stratum == stratum)
+            who = starters(units.clock(self.time[own]), self.state[own])
+            table = self.fitted.systems[stratum].timetable
+            parts = project_system(
+                table,
+                who,
+                self.exposure[own],
+                durations,
+                wanted,
+                thread_count(self.n_threads),
+                enough,
+            )
+            if len(own) == len(self):
+                return parts
+            for name, part in parts.items():
+                outputs.setdefault(name, np.empty((len(self), *part.shape[1:])))[own] = part
+        return outputs
+
+
+def refuse_lost(values: Floats) -> Floats:
+    """Return outputs of shape (rows, times, ...), unless a row could not be followed."""
+    refuse_rows(
+        np.isnan(values).any(axis=tuple(range(1, values.ndim))),
+        "The forecast overflows, or changes too fast to follow so far,",
+        "Ask for earlier times, and check the units of the measurements and covariates.",
+    )
+    return values
+
+
+def models_of(units: SystemUnits, estimate: Floats) -> list[DiffusionModel]:
+    """Return each stratum's model, at covariates of zero, from the user's parameters."""
+    structure, nodes = units.structure, units.nodes_of(estimate)
+    models = []
+    for stratum in range(structure.n_strata):
+        own = {name: values[0, min(stratum, values.shape[1] - 1)] for name, values in nodes.items()}
+
+        def coefficient(name: str, values: Floats, **growth: float) -> Any:
+            trend = structure.trend(name)
+            if len(trend) == 1 and not any(growth.values()):
+                return values[0]
+            return FittedCoefficient(trend, values[: len(trend)], **growth)
+
+        hazards = []
+        for cause, matrices in enumerate(hazard_matrix(*(own[name] for name in HAZARD))):
+            mu = hazard_coefficients(np.array([without_rounding(matrix) for matrix in matrices]))
+            theta, level, rate = (
+                own[name][cause].item() for name in ("theta", "gompertz_level", "gompertz_rate")
+            )
+            hazard = {
+                name: coefficient(name, v, theta=theta) for name, v in zip(HAZARD, mu, strict=True)
+            }
+            if level:
+                hazard["mu0"] = coefficient("mu0", mu[0], theta=theta, level=level, rate=rate)
+            hazards.append(hazard)
+        fields = {name: coefficient(name, own[name][0]) for name in PROCESS}
+        fields |= {"m0": own["m0"][0, 0], "gamma0": without_rounding(own["gamma0"][0, 0])}
+        causes = dict(zip(structure.causes, hazards, strict=False))
+        models.append(DiffusionModel(**fields, **({"causes": causes} if causes else hazards[0])))
+    return models

@@ -1,0 +1,207 @@
+"""Posing a general joint fit: its working units and its starting points, from the data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gdsurv._typing import Floats
+from gdsurv.data._subjects import Subjects
+from gdsurv.estimators._diffusion_problem import weighted_spread
+from gdsurv.estimators._joint_problem import LEAST_NOISE, Changes, rewards_no_noise
+from gdsurv.estimators._system._chart import SystemScales
+from gdsurv.estimators._system._conventions import held_values
+from gdsurv.estimators._system._problem import Stratified, SystemProblem
+from gdsurv.estimators._system._structure import Families, Structure
+from gdsurv.estimators._system._units import SystemUnits
+from gdsurv.inference._constraints import Constraints
+from gdsurv.models._validity import hazard_matrix
+
+# For each start: the noise's share of the change between visits, the markers' a1, and the
+# hidden variables' a1 and their effect on the drift and on the hazard.
+_MEASURED_STARTS = ((0.5, -0.1, 0.0, 0.0, 0.0), (0.2, -1.0, 0.0, 0.0, 0.0))
+_HIDDEN_STARTS = (
+    (0.5, -0.1, -0.1, 0.4, 0.1),
+    (0.5, -1.0, -0.3, 1.0, -0.3),
+    (0.2, -0.5, -2.0, 0.5, 0.3),
+    (0.7, -3.0, 0.0, 2.0, 0.5),
+)
+
+
+def system_problem(
+    subjects: Subjects,
+    structure: Structure,
+    constraints: Constraints,
+    step: float | None,
+    n_threads: int,
+) -> SystemProblem:
+    """Choose working units, limits and starts."""
+    units = _units(subjects, structure, constraints)
+    markers = range(len(structure.markers))
+    spiky = [rewards_no_noise(*subjects.measurements(j)) for j in markers]
+    scales = SystemScales(
+        typical_hazards(subjects, structure.n_causes) * units.time,
+        fastest_growth(subjects) * units.time,
+        LEAST_NOISE * np.array(spiky, dtype=float),
+        {},
+    )
+    guesses = _guesses(units.convert(subjects), units, constraints, scales)
+    if step is not None:
+        # Under strong selection the Euler recursion can make a variance negative.
+        gentle = {name: guesses[0][name] * 0.0 for name in ("theta", "gompertz_rate")}
+        level = (
+            np.diag(np.append(np.full(structure.k, 1e-3), 1.0)) * scales.hazard[:, None, None, None]
+        )
+        guesses.append(guesses[0] | gentle | {"hazard": guesses[0]["hazard"] * 0.0 + level})
+    return SystemProblem(Stratified(subjects, units, step, n_threads), constraints, scales, guesses)
+
+
+def typical_hazards(subjects: Subjects, n_causes: int) -> Floats:
+    """Return each cause's events per unit of time at risk."""
+    exposure = float((subjects.weight * (subjects.exit - subjects.entry)).sum()) or 1.0
+    events = np.bincount(subjects.cause, subjects.weight, minlength=n_causes + 1)[1:]
+    return np.asarray(np.where(events > 0, events, events.max()) / exposure)
+
+
+def fastest_growth(subjects: Subjects) -> float:
+    """Return the rate that grows e^10-fold within the spread of the event times."""
+    spread = weighted_spread(subjects.exit[subjects.event], subjects.weight[subjects.event])[1]
+    return float(min(10 / spread, 200 / (subjects.exit.max() - subjects.origin.min() or 1.0)))
+
+
+def _units(subjects: Subjects, structure: Structure, constraints: Constraints) -> SystemUnits:
+    weight = subjects.weight
+    follow_up = float(np.average(subjects.exit - subjects.entry, weights=weight)) or 1.0
+    spreads = []
+    for j in range(len(structure.markers)):
+        owner, _, value = subjects.measurements(j)
+        spreads.append(weighted_spread(value, weight[owner]) if len(value) else (0.0, 1.0))
+    marker_centre, marker_scale = np.array(spreads, dtype=float).T
+
+    # Y takes its origin and scale from the markers whose loadings are known.
+    def held(family: str) -> Floats:
+        return held_values(constraints, structure.index[family][0, 0, 0])
+
+    loading = np.nan_to_num(held("loading")) * subjects.n_measured.any(axis=0)[:, None]
+    strength = np.abs(loading / marker_scale[:, None]).max(axis=0)
+    own_scale = np.sqrt(np.nan_to_num(np.diag(held("gamma0")), nan=1.0))
+    y_scale = 1 / np.where(strength > 0, strength, 1 / np.where(own_scale > 0, own_scale, 1.0))
+    known = ~np.isnan(held("offset")) & ~np.isnan(held("loading")).any(axis=1)
+    scaled = (loading * y_scale / marker_scale[:, None])[known]
+    target = ((marker_centre - held("offset")) / marker_scale)[known]
+    y_centre = np.where(scaled.any(axis=0), np.linalg.pinv(scaled) @ target * y_scale, 0.0)
+
+    rows, row_weight = subjects.covariates, weight
+    if subjects.row_covariates is not None:
+        rows, row_weight = subjects.row_covariates, np.repeat(weight, subjects.n_rows)
+    centre, scale = weighted_spread(rows, row_weight)
+    return SystemUnits(
+        structure,
+        subjects.midlife,
+        follow_up,
+        y_centre,
+        y_scale,
+        marker_centre,
+        marker_scale,
+        centre,
+        scale,
+    )
+
+
+def _guesses(
+    subjects: Subjects, units: SystemUnits, constraints: Constraints, scales: SystemScales
+) -> list[Families]:
+    """Split each marker's changes between visits into diffusion and noise, in a few ways."""
+    structure, k = units.structure, units.structure.k
+    changes = Changes._make(
+        np.array([Changes.of(*subjects.measurements(j)) for j in range(len(structure.markers))]).T
+    )
+    held = units.to_working(np.where(constraints.fixed, constraints.lower, 0.0))["loading"][
+        0, 0, 0, 0
+    ]
+    is_free = ~constraints.fixed[structure.index["loading"][0, 0, 0]]
+    held = held * subjects.n_measured.any(axis=0)[:, None]
+    # The marker that stands for each variable: the one that is most its own.
+    own = np.abs(held) / (
+        np.abs(held).sum(axis=1, keepdims=True) + is_free.sum(axis=1, keepdims=True) + 1e-9
+    )
+    proxy = np.argmax(own + 1e-3 * is_free, axis=0)
+    is_hidden = ~(held.any(axis=0) | is_free.any(axis=0))
+    signs = np.where(held[proxy, np.arange(k)] < 0, -1.0, 1.0) * ~is_hidden
+    value = np.nan_to_num(subjects.value)
+    shared = (value.T @ value)[:, proxy] / np.maximum((value[:, proxy] ** 2).sum(axis=0), 1e-9)
+    loading = np.where(is_free, np.where(np.abs(shared) < 0.1, 0.1, shared) * signs, held)
+    tilts = _tilts(subjects, structure.n_causes)[:, proxy] * signs
+
+    # Variables that share their marker need different speeds to be told apart.
+    speed = np.array([3.0 ** (proxy[:i] == proxy[i]).sum() for i in range(k)])
+    hidden, shown = np.flatnonzero(is_hidden), np.flatnonzero(~is_hidden)
+    is_direct = not is_hidden.any() and speed.max() == 1
+    guesses = []
+    for noise_share, a1, hidden_a1, push, harm in _MEASURED_STARTS if is_direct else _HIDDEN_STARTS:
+        noise = noise_share * changes.square / 2
+        spread = np.maximum(changes.first_variance - noise, changes.first_variance / 4)
+        diffusion = (1 - noise_share) * changes.square / changes.gap
+        regression = np.diag(
+            np.where(is_hidden, hidden_a1 - 0.3 * np.arange(k) * is_hidden / k, a1 * speed)
+        )
+        for rank, i in enumerate(hidden if len(shown) else ()):
+            regression[np.append(shown, hidden)[rank], i] = push
+        root = np.column_stack([np.where(is_hidden, harm, tilts), np.full(len(tilts), 0.6)])
+        hazard = root[:, :, None] * root[:, None, :] + np.diag(np.append(np.full(k, 0.1 / k), 0.2))
+        guess = {
+            "a1": regression,
+            "b": np.diag(np.sqrt(np.where(is_hidden, 0.2 - 2 * hidden_a1, diffusion[proxy]))),
+            "hazard": (hazard * scales.hazard[:, None, None])[:, None],
+            "m0": changes.first_mean[proxy] * signs,
+            "gamma0": np.diag(np.where(is_hidden, 1.0, np.maximum(spread[proxy], 1e-3))),
+            "loading": loading,
+            "noise_variance": noise,
+        }
+        guesses.append(with_growth(filled(structure, guess), subjects, structure, scales))
+    return guesses
+
+
+def filled(structure: Structure, guess: Families) -> Families:
+    """Broadcast some families to one point's working ones; the rest are zero."""
+    working = structure.unflatten(np.zeros((1, len(structure.names))))
+    working["hazard"] = hazard_matrix(*(working.pop(name) for name in ("mu0", "mu1", "mu2")))
+    return working | {name: working[name] + values for name, values in guess.items()}
+
+
+def with_growth(
+    guess: Families, subjects: Subjects, structure: Structure, scales: SystemScales
+) -> Families:
+    """Add the rise of the crude hazard with time. `subjects` are in working units."""
+    rates = np.linspace(-0.5, 0.5, 40) ** 3 * 4 * scales.fastest
+    sample = subjects.sample(2000)
+    growth = (np.exp(rates[:, None] * sample.exit) - np.exp(rates[:, None] * sample.entry)) / rates[
+        :, None
+    ]
+    events = sample.weight * sample.event
+    exposure = np.maximum(growth @ sample.weight, 1e-300)
+    best = np.argmax(rates * (events @ sample.exit) - events.sum() * np.log(exposure))
+    level = events.sum() / exposure[best] / scales.hazard.sum()
+    guess = dict(guess)
+    if structure.is_reported("theta"):
+        guess["theta"] = guess["theta"] + rates[best]
+        guess["hazard"] = guess["hazard"] * level
+    if structure.is_reported("gompertz_level"):
+        guess["hazard"] = guess["hazard"] / 2
+        guess["gompertz_level"] = guess["gompertz_level"] + level * scales.hazard[:, None] / 2
+        rate = abs(rates[best]) / 2 if structure.is_reported("theta") else rates[best]
+        guess["gompertz_rate"] = guess["gompertz_rate"] + rate
+    return guess
+
+
+def _tilts(subjects: Subjects, n_causes: int) -> Floats:
+    """Return how each cause's last measurements stand out, of shape (causes, markers)."""
+    tilts = np.zeros((n_causes, subjects.value.shape[1]))
+    for j in range(tilts.shape[1]):
+        owner, _, value = subjects.measurements(j)
+        is_last = np.append(np.diff(owner) != 0, True)[: len(owner)]
+        cause, weight = subjects.cause[owner[is_last]], subjects.weight[owner[is_last]]
+        total, count = (
+            np.bincount(cause, w, n_causes + 1)[1:] for w in (weight * value[is_last], weight)
+        )
+        tilts[:, j] = np.clip(total / np.maximum(count, 1e-300), -1, 1)
+    return np.asarray(0.4 * tilts / np.sqrt(tilts.shape[1]))

@@ -1,0 +1,200 @@
+"""Which parameters a general fit has, and what each is called.
+
+A family of parameters is an array with axes (points, strata, causes, nodes, ...), of length
+one where an axis does not apply. The flat vector lists each distinct entry once.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gdsurv._typing import Flags, Floats, Integers, Numbers
+from gdsurv.models._dynamics import HAZARD
+from gdsurv.models._trends import Trend
+
+Families: TypeAlias = dict[str, Numbers]
+
+PROCESS = ("a0", "a1", "b")
+GROWTH = ("theta", "gompertz_level", "gompertz_rate")
+MEASUREMENT = ("loading", "offset", "noise_variance")
+EFFECTS = ("drift_coef", "start_coef", "coef")
+SYMMETRIC = ("mu2", "gamma0")
+
+
+class Block(NamedTuple):
+    """One value of `params_`, or the effects on one cause."""
+
+    family: str
+    stratum: str
+    """This and `cause` are prefixes, such as 'sex=f:', or empty."""
+    cause: str
+    suffix: str
+    index: Integers
+    """Into the flat vector; -1 for an entry that is always zero."""
+
+    @property
+    def key(self) -> str:
+        """Its name."""
+        return f"{self.stratum}{self.cause}{self.family}{self.suffix}"
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The shape of a model."""
+
+    variables: tuple[str, ...]
+    markers: tuple[str, ...]
+    covariates: tuple[str, ...]
+    """All columns of the subjects' matrix."""
+    acting: Mapping[str, Integers]
+    """For each family of effects, its columns."""
+    optional: frozenset[str]
+    """The families of `GROWTH` and `MEASUREMENT` that are in the model."""
+    trends: Mapping[str, Trend] = field(default_factory=dict)
+    causes: tuple[str, ...] = ()
+    strata: tuple[Any, ...] = ()
+    strata_label: str = ""
+
+    @property
+    def k(self) -> int:
+        """The number of variables."""
+        return len(self.variables)
+
+    @property
+    def n_causes(self) -> int:
+        """At least one."""
+        return max(len(self.causes), 1)
+
+    @property
+    def n_strata(self) -> int:
+        """At least one."""
+        return max(len(self.strata), 1)
+
+    def trend(self, family: str) -> Trend:
+        """Return a family's trend, or for "hazard" the one that its coefficients share."""
+        names = HAZARD if family == "hazard" else (family,)
+        return next((self.trends[name] for name in names if name in self.trends), Trend())
+
+    def axes(self, family: str) -> tuple[tuple[str, ...], ...]:
+        """Return the names along each of a family's own axes."""
+        y, z = self.variables, self.markers
+        if family in EFFECTS:
+            acting = tuple(self.covariates[j] for j in self.acting[family])
+            return (acting,) if family == "coef" else (acting, y)
+        shapes = dict.fromkeys(("a0", "mu1", "m0"), (y,)) | {"offset": (z,), "noise_variance": (z,)}
+        return (dict.fromkeys(("a1", "b", *SYMMETRIC), (y, y)) | shapes | {"loading": (z, y)}).get(
+            family, ()
+        )
+
+    def is_reported(self, family: str) -> bool:
+        """Say whether a family is in the model; the others are held at values that do nothing."""
+        if family in EFFECTS:
+            return len(self.acting[family]) > 0
+        return family in self.optional or family not in GROWTH + MEASUREMENT
+
+    @cached_property
+    def _layout(self) -> tuple[list[Block], list[str], dict[str, Integers]]:
+        strata = [f"{self.strata_label}={stratum}:" for stratum in self.strata] or [""]
+        causes = [f"{cause}:" for cause in self.causes] or [""]
+        places: list[tuple[str, str, str]] = []
+        for stratum in strata:
+            places += [(family, stratum, "") for family in PROCESS]
+            places += [(family, stratum, c) for c in causes for family in HAZARD + GROWTH]
+            places += [(family, stratum, "") for family in ("m0", "gamma0", *MEASUREMENT)]
+        places += [(family, "", "") for family in EFFECTS[:2]] + [("coef", "", c) for c in causes]
+
+        blocks: list[Block] = []
+        names: list[str] = []
+        for family, stratum, cause in places:
+            for suffix in self.trend(family).suffixes:
+                axes = self.axes(family)
+                block = Block(family, stratum, cause, suffix, np.full(tuple(map(len, axes)), -1))
+                for entry in np.ndindex(block.index.shape):
+                    if family == "b" and entry[0] < entry[1]:
+                        continue
+                    if family in SYMMETRIC and entry[0] > entry[1]:
+                        block.index[entry] = block.index[entry[::-1]]
+                        continue
+                    block.index[entry] = len(names)
+                    names.append(
+                        self._name(block, [a[i] for a, i in zip(axes, entry, strict=True)], names)
+                    )
+                blocks.append(block)
+
+        index = {}
+        for family in dict.fromkeys(block.family for block in blocks):
+            own = [block for block in blocks if block.family == family]
+            counts = (
+                len({getattr(b, part) for b in own}) for part in ("stratum", "cause", "suffix")
+            )
+            index[family] = np.array([b.index for b in own]).reshape(*counts, *own[0].index.shape)
+        return blocks, names, index
+
+    def _name(self, block: Block, labels: list[str], taken: list[str]) -> str:
+        if block.family == "coef":
+            families = itertools.chain(
+                PROCESS, HAZARD, GROWTH, MEASUREMENT, EFFECTS, ("m0", "gamma0")
+            )
+            clashes = labels[0] in families or block.cause + labels[0] in taken
+            return block.cause + (f"coef[{labels[0]}]" if clashes else labels[0])
+        if block.family in EFFECTS:
+            labels = labels[: 1 + (self.k > 1)]
+        elif block.index.size == 1:
+            return block.key
+        return f"{block.key}[{','.join(labels)}]"
+
+    @property
+    def blocks(self) -> list[Block]:
+        """In the order of the flat vector."""
+        return self._layout[0]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the flat vector's entries."""
+        return tuple(self._layout[1])
+
+    @property
+    def index(self) -> dict[str, Integers]:
+        """For each family, (strata, causes, nodes, ...) positions in the flat vector."""
+        return self._layout[2]
+
+    def members(self, *families: str) -> Flags:
+        """Flag the flat vector's entries that are in these families."""
+        own = [self.index[family].ravel() for family in families]
+        return np.isin(np.arange(len(self.names)), np.concatenate(own))
+
+    @cached_property
+    def reported(self) -> Flags:
+        """Which entries are in the model."""
+        return self.members(*filter(self.is_reported, self.index))
+
+    def unflatten(self, flat: Numbers) -> Families:
+        """Turn (points, entries) into families."""
+        padded = np.concatenate([flat, np.zeros((len(flat), 1))], axis=1)
+        return {family: padded[:, index] for family, index in self.index.items()}
+
+    def flatten(self, families: Families) -> Numbers:
+        """Undo `unflatten`; the entries of families that are absent are zero."""
+        first = families["a0"]
+        flat = np.zeros((len(first), len(self.names) + 1), dtype=first.dtype)
+        for family in families.keys() & self.index.keys():
+            flat[:, self.index[family]] = families[family]
+        return flat[:, :-1]
+
+    def params(self, flat: Floats) -> dict[str, Any]:
+        """Return an estimator's `params_`: arrays, and floats in place of single values."""
+        padded, params = np.append(flat, 0.0), {}
+        for block in self.blocks:
+            if self.is_reported(block.family) and block.family != "coef":
+                value = padded[block.index]
+                if block.family in EFFECTS:
+                    params[block.key] = value[:, 0] if self.k == 1 else value
+                else:
+                    params[block.key] = value.item() if value.size == 1 else value
+        return params

@@ -1,0 +1,130 @@
+# Crossing a span and meeting the hazard at its end, forwards and in reverse. The tape keeps
+# only each step's start; the reverse pass develops its series again.
+
+from gdcore.matrices cimport clear
+from gdcore.series_step cimport develop_adjoint, state_within_adjoint
+from gdcore.simd cimport (
+    any_lane, lane_max, less, mask, reciprocal, select, splat, vec,
+)
+from gdcore.stepper cimport (
+    Step, Stepper, coefficients_at, compute_step, enter_piece, is_lost, only_cause, safe_time,
+    short_of, take_step, try_step,
+)
+from gdcore.system cimport euler_moments_adjoint, mean_hazard, mean_hazard_adjoint
+from gdcore.tape cimport Tape, pop, push
+from gdcore.timetable cimport (
+    Exposure, Local, TableBar, expand_adjoint, hazard_width, process_width, state_width,
+)
+from gdcore.vector_math cimport log
+
+
+cdef struct Reverse:
+    vec* state_bar
+    vec* terms_bar
+    Local local_bar
+    TableBar table_bar  # its `process` is NULL when only the states' derivatives are wanted
+
+
+cdef inline vec cross_span(Stepper* s, vec until, double most_steps, Tape* tape) noexcept nogil:
+    """Move to `until` and return the cumulative hazard; NaN if it takes over `most_steps`."""
+    cdef vec total = splat(0.0)
+    cdef vec n_steps = splat(0.0)
+    cdef vec effort = splat(0.0)
+    cdef vec place[3]
+    cdef Step step
+    cdef mask lost
+    while any_lane(short_of(s, until)):
+        step = try_step(s, until, less(total, total))
+        lost = step.moving & less(most_steps, effort + (until - s.now) * step.rate)
+        lost = lost | is_lost(s, &step)
+        effort += step.length * step.rate
+        place[0], place[1], place[2] = step.start, step.length, splat(<double>s.piece)
+        push(tape, s.state, state_width(s.table.k))
+        push(tape, place, 3)
+        take_step(s, &step, until, lost)
+        total += select(lost, s.state[0], select(step.moving, step.hazard, 0.0))
+        n_steps += 1.0
+    push(tape, &n_steps, 1)
+    return total
+
+
+cdef inline void open_local_bar(const Stepper* s, Reverse* back) noexcept nogil:
+    back.local_bar.n_process = s.local.n_process
+    back.local_bar.n_hazard = s.local.n_hazard
+    back.local_bar.n_level = s.local.n_level
+    clear(back.local_bar.process, s.local.n_process * process_width(s.table.k))
+    clear(back.local_bar.hazard, s.local.n_level * hazard_width(s.table.k))
+
+
+cdef inline void close_local_bar(
+    const Stepper* s, vec time, vec length, const Exposure* exposure, const Reverse* back
+) noexcept nogil:
+    if back.table_bar.process != NULL:
+        expand_adjoint(s.table, s.piece, time, length, exposure, &back.local_bar, &back.table_bar)
+
+
+cdef inline void cross_span_adjoint(
+    Stepper* s, vec hazard_bar, Tape* tape, Reverse* back
+) noexcept nogil:
+    cdef Py_ssize_t k = s.table.k
+    cdef vec place[3]
+    cdef vec n_steps, hazard
+    cdef Py_ssize_t _
+    pop(tape, &n_steps, 1)
+    for _ in range(<Py_ssize_t>lane_max(n_steps)):
+        pop(tape, place, 3)
+        pop(tape, s.state, state_width(k))
+        s.piece = <Py_ssize_t>lane_max(place[2])
+        compute_step(s, place[0], place[1], &hazard)
+        open_local_bar(s, back)
+        if s.table.step != 0:
+            euler_moments_adjoint(
+                k, &s.local, s.state, s.end, back.state_bar, &back.local_bar, s.scratch
+            )
+            mean_hazard_adjoint(
+                k, s.local.hazard, s.state, hazard_bar, back.local_bar.hazard, back.state_bar
+            )
+        else:
+            state_within_adjoint(k, &s.series, s.end, back.state_bar, hazard_bar, back.terms_bar)
+            develop_adjoint(k, &s.local, &s.series, back.terms_bar, &back.local_bar, back.state_bar)
+        close_local_bar(s, place[0], place[1], &s.exposure, back)
+
+
+cdef inline vec exit_term(
+    Stepper* s, const Exposure* exposure, mask wanted, bint logarithm, vec term_bar, Reverse* back
+) noexcept nogil:
+    """The observed hazard now, or its logarithm, with its adjoint. 0 in unwanted lanes."""
+    cdef vec term = splat(0.0)
+    cdef vec time, once, hazard, hazard_bar
+    cdef mask served
+    while any_lane(wanted):
+        served = enter_piece(s, s.now, wanted, True)
+        time = safe_time(s, s.now, served)
+        once = select(served, 1.0, 0.0)
+        coefficients_at(s, time, once, exposure)
+        hazard = mean_hazard(s.table.k, s.local.hazard, s.state)
+        hazard_bar = term_bar
+        if logarithm:
+            hazard_bar = select(served, term_bar * reciprocal(hazard), 0.0)
+            hazard = log(hazard)
+        term = select(served, hazard, term)
+        open_local_bar(s, back)
+        mean_hazard_adjoint(
+            s.table.k, s.local.hazard, s.state, hazard_bar, back.local_bar.hazard, back.state_bar
+        )
+        close_local_bar(s, time, once, exposure, back)
+        wanted = wanted & ~served
+    return term
+
+
+cdef inline vec leave(
+    Stepper* s, vec cause, vec closing, vec weight, Reverse* back
+) noexcept nogil:
+    """The log hazard of the cause of exit, less the Euler scheme's last point; and the adjoint."""
+    cdef Exposure own = only_cause(s, cause)
+    cdef vec total = exit_term(s, &own, less(0.0, cause), True, weight, back)
+    if s.table.step != 0:
+        total -= s.table.step * exit_term(
+            s, &s.exposure, less(0.0, closing), False, -s.table.step * weight, back
+        )
+    return total
