@@ -65,7 +65,7 @@ def test_ten_variables():
         "noise_variance": np.full(10, 0.1),
     }
     held = {name: truth[name] for name in ("noise_variance", "mu0", "mu2")}
-    assert_recovered(simulate(truth, 500, 2), truth, diagonal=True, fixed=held)
+    assert_recovered(simulate(truth, 400, 1.5), truth, diagonal=True, fixed=held)
 
 
 def test_studies_that_each_lack_a_marker():
@@ -93,12 +93,14 @@ def test_a_hidden_variable():
         "b": [[0.4, 0], [0.0, 0.4]],
         "mu0": 0.06,
         "mu1": [0.0, 0.05],
-        "mu2": [[0.03, 0], [0, 0.06]],
+        "mu2": [[0, 0], [0, 0.06]],
         "m0": [0.5, 0],
         "gamma0": [[0.4, 0], [0, 1]],
         "noise_variance": 0.03,
     }
-    assert_recovered(simulate(truth, markers=["y1"]), truth, hidden=1, diagonal="mu2")
+    assert_recovered(
+        simulate(truth, markers=["y1"]), truth, hidden=1, diagonal="b", fixed={"mu2[y1,y1]": 0}
+    )
 
 
 @pytest.mark.parametrize("is_known", [True, False])

@@ -40,9 +40,8 @@ cdef inline vec observe(
         for j in range(i + 1):
             state[k + i * k + j] -= scratch[i] * surprise.precision * scratch[j]
             state[k + j * k + i] = state[k + i * k + j]
-    return select(
-        is_number(z), -0.5 * (log(6.283185307179586 * surprise.spread) + surprise.error * score), 0.0
-    )
+    cdef vec deviance = log(6.283185307179586 * surprise.spread) + surprise.error * score
+    return select(is_number(z), -0.5 * deviance, 0.0)
 
 
 cdef inline void observe_adjoint(

@@ -20,6 +20,8 @@ common_args = cc.get_supported_arguments(
   '-fno-math-errno',
   '-ffp-contract=fast',
   '-finline-limit=4000',
+  # Clearing or copying a few vectors must not become a call to the C library.
+  '-fno-tree-loop-distribute-patterns',
 )
 instruction_sets = {'baseline': []}
 if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc'

@@ -34,43 +34,62 @@ cdef inline Py_ssize_t block_width(Py_ssize_t k) noexcept nogil:
     return 2 * k * (k + 1) + 1
 
 
-cdef inline void add_process(
-    Py_ssize_t k, const vec* process, const vec* term, vec* result
+cdef inline void apply(
+    Py_ssize_t k, const vec* process, const vec* hazard, const vec* term, bint adds, vec* result
 ) noexcept nogil:
+    """Multiply a term by one term of the coefficients; `adds` keeps what `result` holds."""
     cdef Py_ssize_t n = k + 1
     cdef const vec* a1 = process + k
     cdef const vec* b2 = a1 + k * k
+    cdef const vec* mu2 = hazard + n
     cdef const vec* z = term + k * n
-    cdef vec from_x, from_z, to_z
+    cdef vec to_w = result[2 * k * n] if adds else splat(0.0)
+    cdef vec regressed, spread, selected, carried
     cdef Py_ssize_t i, c, j
     for i in range(k):
         for c in range(n):
-            from_x = result[i * n + c]
-            from_z = splat(0.0)
-            to_z = result[(k + i) * n + c]
-            for j in range(k):
-                from_x += a1[i * k + j] * term[j * n + c]
-                from_z += b2[i * k + j] * z[j * n + c]
-                to_z -= a1[j * k + i] * z[j * n + c]
-            result[i * n + c] = from_x + from_z
-            result[(k + i) * n + c] = to_z
-        result[2 * k * n] -= process[i] * z[i * n + k]
+            regressed = a1[i * k] * term[c]
+            spread = b2[i * k] * z[c]
+            selected = mu2[i * k] * term[c]
+            carried = a1[i] * z[c]
+            for j in range(1, k):
+                regressed += a1[i * k + j] * term[j * n + c]
+                spread += b2[i * k + j] * z[j * n + c]
+                selected += mu2[i * k + j] * term[j * n + c]
+                carried += a1[j * k + i] * z[j * n + c]
+            if adds:
+                regressed += result[i * n + c]
+                carried -= result[(k + i) * n + c]
+            result[i * n + c] = regressed + spread
+            result[(k + i) * n + c] = 2.0 * selected - carried
+        to_w += hazard[1 + i] * term[i * n + k] - process[i] * z[i * n + k]
+    result[2 * k * n] = to_w
 
 
 cdef inline void add_hazard(
-    Py_ssize_t k, const vec* hazard, const vec* term, vec* result
+    Py_ssize_t k, const vec* hazard, Py_ssize_t n_hazard, const vec* term, vec* result
 ) noexcept nogil:
+    """The same for a run of the hazard's terms alone, each with an earlier term of the series."""
     cdef Py_ssize_t n = k + 1
-    cdef const vec* mu2 = hazard + n
-    cdef vec to_z
-    cdef Py_ssize_t i, c, j
+    cdef const vec* own
+    cdef const vec* earlier
+    cdef vec selected, product, to_w
+    cdef Py_ssize_t i, c, j, lag
     for i in range(k):
+        to_w = splat(0.0)
         for c in range(n):
-            to_z = mu2[i * k] * term[c]
-            for j in range(1, k):
-                to_z += mu2[i * k + j] * term[j * n + c]
-            result[(k + i) * n + c] += 2.0 * to_z
-        result[2 * k * n] += hazard[1 + i] * term[i * n + k]
+            selected = splat(0.0)
+            for lag in range(n_hazard):
+                own = hazard + lag * hazard_width(k)
+                earlier = term - lag * block_width(k)
+                product = own[n + i * k] * earlier[c]
+                for j in range(1, k):
+                    product += own[n + i * k + j] * earlier[j * n + c]
+                selected += product
+                if c == k:
+                    to_w += own[1 + i] * earlier[i * n + k]
+            result[(k + i) * n + c] += 2.0 * selected
+        result[2 * k * n] += to_w
 
 
 cdef inline vec next_term(
@@ -79,15 +98,21 @@ cdef inline vec next_term(
     """Compute term `order + 1` and return its size."""
     cdef Py_ssize_t n = k + 1
     cdef Py_ssize_t width = block_width(k)
+    cdef Py_ssize_t n_both = min(order + 1, local.n_process)
+    cdef Py_ssize_t n_more = min(order + 1, local.n_hazard) - n_both
     cdef vec* result = terms + (order + 1) * width
     cdef const vec* own
-    cdef vec size = splat(0.0)
+    cdef vec size, other
     cdef Py_ssize_t i, j
-    clear(result, width)
-    for j in range(min(order + 1, local.n_process)):
-        add_process(k, local.process + j * process_width(k), terms + (order - j) * width, result)
-    for j in range(min(order + 1, local.n_hazard)):
-        add_hazard(k, local.hazard + j * hazard_width(k), terms + (order - j) * width, result)
+    apply(k, local.process, local.hazard, terms + order * width, False, result)
+    for j in range(1, n_both):
+        apply(
+            k, local.process + j * process_width(k), local.hazard + j * hazard_width(k),
+            terms + (order - j) * width, True, result,
+        )
+    if n_more > 0:
+        own = local.hazard + n_both * hazard_width(k)
+        add_hazard(k, own, n_more, terms + (order - n_both) * width, result)
     if order < local.n_process:
         own = local.process + order * process_width(k)
         for i in range(k):
@@ -98,10 +123,14 @@ cdef inline vec next_term(
         result[width - 1] += 2.0 * own[0]
         for i in range(k):
             result[(k + i) * n + k] += own[1 + i]
-    for i in range(width):
+    result[width - 1] *= factor
+    size, other = absolute(result[width - 1]), splat(0.0)
+    for i in range(k * n):
         result[i] *= factor
+        result[k * n + i] *= factor
         size += absolute(result[i])
-    return size
+        other += absolute(result[k * n + i])
+    return size + other
 
 
 cdef inline mask develop_for(
@@ -145,13 +174,16 @@ cdef inline mask develop(
         return develop_for(1, local, state, patience, series)
     if k == 2:
         return develop_for(2, local, state, patience, series)
+    if k == 3:
+        return develop_for(3, local, state, patience, series)
     if k == 4:
         return develop_for(4, local, state, patience, series)
     return develop_for(k, local, state, patience, series)
 
 
-cdef inline vec state_within(Py_ssize_t k, const Series* series, vec s, vec* state) noexcept nogil:
-    """Set the state at the share `s` of the step, and return the cumulative hazard to there."""
+cdef inline vec state_within_for(
+    Py_ssize_t k, const Series* series, vec s, vec* state
+) noexcept nogil:
     cdef Py_ssize_t n = k + 1
     cdef Py_ssize_t width = block_width(k)
     cdef vec* total = series.total
@@ -178,6 +210,15 @@ cdef inline vec state_within(Py_ssize_t k, const Series* series, vec s, vec* sta
             state[i] -= gamma[i * k + j] * total[(k + j) * n + k]
         twice += total[(k + i) * n + k] * state[i]
     return 0.5 * twice
+
+
+cdef inline vec state_within(Py_ssize_t k, const Series* series, vec s, vec* state) noexcept nogil:
+    """Set the state at the share `s` of the step, and return the cumulative hazard to there."""
+    if k == 1:
+        return state_within_for(1, series, s, state)
+    if k == 2:
+        return state_within_for(2, series, s, state)
+    return state_within_for(k, series, s, state)
 
 
 cdef inline void state_within_adjoint(
@@ -211,61 +252,98 @@ cdef inline void state_within_adjoint(
     total_bar[2 * k * n] = half
 
 
-cdef inline void add_process_adjoint(
-    Py_ssize_t k, const vec* process, const vec* term, const vec* result_bar, vec* process_bar,
-    vec* term_bar,
+cdef inline void apply_adjoint(
+    Py_ssize_t k, const vec* process, const vec* hazard, const vec* result_bar,
+    const vec* before, vec* term_bar,
 ) noexcept nogil:
+    """Set `term_bar` to `before` plus what passes back to the term."""
     cdef Py_ssize_t n = k + 1
     cdef const vec* a1 = process + k
     cdef const vec* b2 = a1 + k * k
-    cdef const vec* z = term + k * n
+    cdef const vec* mu2 = hazard + n
     cdef const vec* to_z = result_bar + k * n
-    cdef vec first, second, third
+    cdef vec regressed, spread, selected, carried
     cdef Py_ssize_t i, c, j
     for i in range(k):
-        for j in range(k):
-            first = process_bar[k + i * k + j]
-            second = process_bar[k + (k + i) * k + j]
-            third = splat(0.0)
-            for c in range(n):
-                first += result_bar[i * n + c] * term[j * n + c]
-                second += result_bar[i * n + c] * z[j * n + c]
-                third += to_z[j * n + c] * z[i * n + c]
-            process_bar[k + i * k + j] = first - third
-            process_bar[k + (k + i) * k + j] = second
         for c in range(n):
-            first = term_bar[i * n + c]
-            second = term_bar[(k + i) * n + c]
-            third = splat(0.0)
-            for j in range(k):
-                first += a1[j * k + i] * result_bar[j * n + c]
-                second += b2[j * k + i] * result_bar[j * n + c]
-                third += a1[i * k + j] * to_z[j * n + c]
-            term_bar[i * n + c] = first
-            term_bar[(k + i) * n + c] = second - third
-        process_bar[i] -= result_bar[2 * k * n] * z[i * n + k]
-        term_bar[(k + i) * n + k] -= result_bar[2 * k * n] * process[i]
+            regressed = before[i * n + c] + a1[i] * result_bar[c]
+            spread = before[(k + i) * n + c] + b2[i] * result_bar[c]
+            selected = mu2[i] * to_z[c]
+            carried = a1[i * k] * to_z[c]
+            for j in range(1, k):
+                regressed += a1[j * k + i] * result_bar[j * n + c]
+                spread += b2[j * k + i] * result_bar[j * n + c]
+                selected += mu2[j * k + i] * to_z[j * n + c]
+                carried += a1[i * k + j] * to_z[j * n + c]
+            if c == k:
+                regressed += result_bar[2 * k * n] * hazard[1 + i]
+                carried += result_bar[2 * k * n] * process[i]
+            term_bar[i * n + c] = regressed + 2.0 * selected
+            term_bar[(k + i) * n + c] = spread - carried
+    term_bar[2 * k * n] = before[2 * k * n]
+
+
+cdef inline void coefficients_adjoint(
+    Py_ssize_t k, const vec* terms, const vec* results_bar, Py_ssize_t n_terms,
+    vec* process_bar, vec* hazard_bar,
+) noexcept nogil:
+    """Add the derivatives by one term of the coefficients; `process_bar` may be NULL."""
+    cdef Py_ssize_t n = k + 1
+    cdef Py_ssize_t width = block_width(k)
+    cdef const vec* x
+    cdef const vec* to_x
+    cdef vec regressed, spread, selected, carried
+    cdef Py_ssize_t i, j, order, c
+    for i in range(k):
+        for j in range(k):
+            regressed = spread = selected = carried = splat(0.0)
+            for order in range(n_terms):
+                x = terms + order * width + j * n
+                to_x = results_bar + order * width + i * n
+                for c in range(n):
+                    selected += to_x[k * n + c] * x[c]
+                if process_bar != NULL:
+                    for c in range(n):
+                        regressed += to_x[c] * x[c]
+                        spread += to_x[c] * x[k * n + c]
+                        carried += to_x[k * n + c] * x[k * n + c]
+            hazard_bar[n + i * k + j] += 2.0 * selected
+            if process_bar != NULL:
+                process_bar[k + i * k + j] += regressed
+                process_bar[k + j * k + i] -= carried
+                process_bar[k + (k + i) * k + j] += spread
+        selected = carried = splat(0.0)
+        for order in range(n_terms):
+            x = terms + order * width + i * n + k
+            selected += results_bar[(order + 1) * width - 1] * x[0]
+            carried += results_bar[(order + 1) * width - 1] * x[k * n]
+        hazard_bar[1 + i] += selected
+        if process_bar != NULL:
+            process_bar[i] -= carried
 
 
 cdef inline void add_hazard_adjoint(
-    Py_ssize_t k, const vec* hazard, const vec* term, const vec* result_bar, vec* hazard_bar,
-    vec* term_bar,
+    Py_ssize_t k, const vec* hazard, Py_ssize_t n_hazard, const vec* result_bar, vec* term_bar
 ) noexcept nogil:
+    """Add what passes back from a run of later terms through a run of the hazard's."""
     cdef Py_ssize_t n = k + 1
-    cdef const vec* mu2 = hazard + n
-    cdef const vec* to_z = result_bar + k * n
-    cdef vec entry
-    cdef Py_ssize_t i, c, j
+    cdef const vec* own
+    cdef const vec* later
+    cdef vec selected, product
+    cdef Py_ssize_t i, c, j, lag
     for i in range(k):
-        for j in range(k):
-            hazard_bar[n + i * k + j] += 2.0 * dot(to_z + i * n, term + j * n, n)
         for c in range(n):
-            entry = mu2[i] * to_z[c]
-            for j in range(1, k):
-                entry += mu2[j * k + i] * to_z[j * n + c]
-            term_bar[i * n + c] += 2.0 * entry
-        hazard_bar[1 + i] += result_bar[2 * k * n] * term[i * n + k]
-        term_bar[i * n + k] += result_bar[2 * k * n] * hazard[1 + i]
+            selected = splat(0.0)
+            for lag in range(n_hazard):
+                own = hazard + lag * hazard_width(k)
+                later = result_bar + lag * block_width(k) + k * n
+                product = own[n + i] * later[c]
+                for j in range(1, k):
+                    product += own[n + j * k + i] * later[j * n + c]
+                if c == k:
+                    product += 0.5 * own[1 + i] * later[k * n]
+                selected += product
+            term_bar[i * n + c] += 2.0 * selected
 
 
 cdef inline void develop_adjoint_for(
@@ -273,37 +351,45 @@ cdef inline void develop_adjoint_for(
 ) noexcept nogil:
     cdef Py_ssize_t n = k + 1
     cdef Py_ssize_t width = block_width(k)
-    cdef vec* result_bar
+    cdef Py_ssize_t last = series.n_terms - 1
+    cdef vec* term_bar
     cdef vec* own
-    cdef Py_ssize_t order, i, j, at
-    for order in range(1, series.n_terms):
-        copy(terms_bar + order * width, terms_bar, width)
-    for order in range(series.n_terms - 2, -1, -1):
-        result_bar = terms_bar + (order + 1) * width
-        for i in range(width):
-            result_bar[i] *= series.factors[order]
-        for j in range(min(order + 1, local.n_process)):
-            at = (order - j) * width
-            add_process_adjoint(
-                k, local.process + j * process_width(k), series.terms + at, result_bar,
-                local_bar.process + j * process_width(k), terms_bar + at,
+    cdef Py_ssize_t order, i, j, n_both, n_more
+    # Each block ends as the derivative by that term before its factor; the first is kept till last.
+    for i in range(width):
+        terms_bar[last * width + i] = terms_bar[i] * series.factors[last - 1]
+    for order in range(last - 1, -1, -1):
+        term_bar = terms_bar + order * width
+        n_both = min(last - order, local.n_process)
+        n_more = min(last - order, local.n_hazard) - n_both
+        for j in range(n_both):
+            apply_adjoint(
+                k, local.process + j * process_width(k), local.hazard + j * hazard_width(k),
+                term_bar + (j + 1) * width, term_bar if j else terms_bar, term_bar,
             )
-        for j in range(min(order + 1, local.n_hazard)):
-            at = (order - j) * width
-            add_hazard_adjoint(
-                k, local.hazard + j * hazard_width(k), series.terms + at, result_bar,
-                local_bar.hazard + j * hazard_width(k), terms_bar + at,
-            )
-        if order < local.n_process:
-            own = local_bar.process + order * process_width(k)
+        if n_more > 0:
+            own = local.hazard + n_both * hazard_width(k)
+            add_hazard_adjoint(k, own, n_more, term_bar + (n_both + 1) * width, term_bar)
+        if order > 0:
+            for i in range(width):
+                term_bar[i] *= series.factors[order - 1]
+
+    for j in range(min(last, local.n_level)):
+        term_bar = terms_bar + (j + 1) * width
+        own = local_bar.hazard + j * hazard_width(k)
+        own[0] += 2.0 * term_bar[width - 1]
+        for i in range(k):
+            own[1 + i] += term_bar[(k + i) * n + k]
+        if j >= local.n_hazard:
+            continue
+        own = local_bar.process + j * process_width(k) if j < local.n_process else NULL
+        coefficients_adjoint(
+            k, series.terms, term_bar, last - j, own, local_bar.hazard + j * hazard_width(k)
+        )
+        if own != NULL:
             for i in range(k):
-                own[i] += result_bar[i * n + k]
-                own[k + i * n] += result_bar[width - 1]
-        if order < local.n_level:
-            own = local_bar.hazard + order * hazard_width(k)
-            own[0] += 2.0 * result_bar[width - 1]
-            for i in range(k):
-                own[1 + i] += result_bar[(k + i) * n + k]
+                own[i] += term_bar[i * n + k]
+                own[k + i * n] += term_bar[width - 1]
 
 
 cdef inline void develop_adjoint(
@@ -316,6 +402,8 @@ cdef inline void develop_adjoint(
         develop_adjoint_for(1, local, series, terms_bar, local_bar)
     elif k == 2:
         develop_adjoint_for(2, local, series, terms_bar, local_bar)
+    elif k == 3:
+        develop_adjoint_for(3, local, series, terms_bar, local_bar)
     elif k == 4:
         develop_adjoint_for(4, local, series, terms_bar, local_bar)
     else:

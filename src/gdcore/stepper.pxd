@@ -5,8 +5,8 @@ from libc.math cimport NAN, fabs
 
 from gdcore.series_step cimport MOST_TERMS, Series, block_width, develop, state_within
 from gdcore.simd cimport (
-    LANES, MAX_LANES, absolute, any_lane, at_least, at_most, lanes_set, less, less_equal, load,
-    mask, reciprocal, select, splat, sqrt, store, vec,
+    LANES, MAX_LANES, absolute, any_lane, at_least, at_most, lane_max, lanes_set, less,
+    less_equal, load, mask, reciprocal, select, splat, sqrt, store, vec,
 )
 from gdcore.system cimport euler_moments, mean_hazard, zero_negative
 from gdcore.timetable cimport (
@@ -24,6 +24,7 @@ cdef struct Stepper:
     vec* scratch    # three states
     Local local
     Series series
+    vec* own_terms  # where the series goes, unless it is sent elsewhere
     vec now
     double pieces[MAX_LANES]  # each lane's; they only move on
     Py_ssize_t piece          # the one being served
@@ -74,12 +75,13 @@ cdef inline void open_stepper(const Timetable* table, vec** memory, Stepper* s) 
     s.end = take(memory, state_width(k))
     s.scratch = take(memory, 3 * state_width(k))
     open_local(table, memory, &s.local)
-    s.series.terms = take(memory, (MOST_TERMS + 1) * block_width(k))
+    s.series.terms = s.own_terms = take(memory, (MOST_TERMS + 1) * block_width(k))
     s.series.factors = take(memory, MOST_TERMS)
     s.series.total = take(memory, block_width(k))
     s.series.inverse = take(memory, k * k)
     s.series.scratch = s.scratch
-    # A polynomial's terms may vanish up to its degree, and then the series' do.
+    # The series' terms may vanish for as long as a polynomial's do; and one more may be small
+    # only because of the unit of Y.
     s.patience = 1 + max(table.process_terms, table.hazard_terms)
     s.least_rate = 0
     for cause in range(table.n_causes):
@@ -124,7 +126,7 @@ cdef inline void coefficients_at(
     Stepper* s, vec time, vec factor, const Exposure* exposure
 ) noexcept nogil:
     """Put `factor` times the coefficients at `time`, in the piece being served, in `s.local`."""
-    size_series(s.table, False, &s.local)
+    s.local.n_process = s.local.n_hazard = s.local.n_level = 1
     expand(s.table, s.piece, time, factor, exposure, &s.local)
 
 
@@ -174,7 +176,7 @@ cdef inline mask compute_step(Stepper* s, vec start, vec length, vec* hazard) no
         euler_moments(k, &s.local, s.state, s.end, s.scratch)
         hazard[0] = mean_hazard(k, s.local.hazard, s.state)
         return less(length, 0.0)
-    size_series(s.table, True, &s.local)
+    size_series(s.table, s.least_rate * lane_max(length), &s.local)
     expand(s.table, s.piece, start, length, &s.exposure, &s.local)
     too_long = develop(k, &s.local, s.state, s.patience, &s.series)
     hazard[0] = state_within(k, &s.series, splat(1.0), s.end)

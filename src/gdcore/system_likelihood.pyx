@@ -4,7 +4,7 @@ import numpy as np
 
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int64_t
-from libc.stdlib cimport free
+from libc.stdlib cimport calloc, free
 
 from gdcore.markers cimport observe, observe_adjoint
 from gdcore.matrices cimport clear, dot, multiply
@@ -58,7 +58,7 @@ cdef struct Job:
 cdef struct Work:
     Stepper stepper
     Reverse back
-    Tape tape
+    Tape* tape
     vec* gauge
     vec* terms  # the log-likelihood, then its derivatives
     vec* start_bar
@@ -83,7 +83,6 @@ cdef void open_work(const Job* job, vec* memory, Work* work) noexcept nogil:
     cdef const Timetable* table = &job.table
     cdef Py_ssize_t k = table.k
     cdef Reverse* back = &work.back
-    work.tape = Tape(NULL, 0, 0, False)
     open_stepper(table, &memory, &work.stepper)
     open_local(table, &memory, &back.local_bar)
     back.terms_bar = take(&memory, (MOST_TERMS + 1) * block_width(k))
@@ -205,18 +204,18 @@ cdef vec forward(const Job* job, Py_ssize_t group, Py_ssize_t lane, Work* work) 
         s.state[j] += effect(job, covariates, job.table.n_causes + k + j)
     expose(job, covariates, work)
     # Selection acts before entry, but that hazard is not the subject's to count.
-    total += 0.0 * cross_span(s, load(facts + ENTRY * MAX_LANES), job.most_steps, &work.tape)
+    total += 0.0 * cross_span(s, load(facts + ENTRY * MAX_LANES), job.most_steps, work.tape)
     for row in range(job.first_row[group], job.first_row[group + 1]):
         for j in range(job.n_markers):
             z = read_marker(job, row, j, lane, work.gauge)
             if any_lane(is_number(z)):
-                push(&work.tape, s.state, width)
+                push(work.tape, s.state, width)
                 total += observe(k, work.gauge, z, s.state, s.scratch)
         if job.filtered != NULL:
             write_state(job.filtered + row * width * MAX_LANES + lane, s.state, width)
         if job.row_covariates != NULL:
             expose(job, job.row_covariates + row * stride + lane, work)
-        total -= cross_span(s, load(job.until + row * MAX_LANES + lane), job.most_steps, &work.tape)
+        total -= cross_span(s, load(job.until + row * MAX_LANES + lane), job.most_steps, work.tape)
     return total
 
 
@@ -244,7 +243,7 @@ cdef vec backward(
     for row in range(job.first_row[group + 1] - 1, job.first_row[group] - 1, -1):
         if job.row_covariates != NULL:
             expose(job, job.row_covariates + row * stride + lane, work)
-        cross_span_adjoint(s, -weight, &work.tape, back)
+        cross_span_adjoint(s, -weight, work.tape, back)
         if job.row_covariates != NULL:
             expose_adjoint(job, job.row_covariates + row * stride + lane, work)
         if job.smoothed != NULL:
@@ -253,13 +252,12 @@ cdef vec backward(
         for j in range(job.n_markers - 1, -1, -1):
             z = read_marker(job, row, j, lane, work.gauge)
             if any_lane(is_number(z)):
-                pop(&work.tape, s.state, width)
                 observe_adjoint(
-                    k, work.gauge, z, s.state, weight, back.state_bar,
+                    k, work.gauge, z, pop(work.tape, width), weight, back.state_bar,
                     work.gauges_bar + j * (k + 2), s.scratch,
                 )
     expose(job, covariates, work)
-    cross_span_adjoint(s, splat(0.0), &work.tape, back)
+    cross_span_adjoint(s, splat(0.0), work.tape, back)
     expose_adjoint(job, covariates, work)
     for j in range(width):
         work.start_bar[j] += back.state_bar[j]
@@ -268,12 +266,14 @@ cdef vec backward(
     return at_exit
 
 
-cdef bint sum_block(const Job* job, Py_ssize_t block, double* memory, double* sums) noexcept nogil:
-    """Returns whether memory ran out."""
+cdef void sum_block(
+    const Job* job, Py_ssize_t block, double* memory, Tape* tape, double* sums
+) noexcept nogil:
     cdef Work work
     cdef vec total, weight
     cdef Py_ssize_t group, part, lane, j
     open_work(job, <vec*>aligned(memory), &work)
+    work.tape = tape
     for group in range(block * BLOCK, min((block + 1) * BLOCK, job.n_groups)):
         for part in range(MAX_LANES // LANES):
             lane = part * LANES
@@ -289,8 +289,6 @@ cdef bint sum_block(const Job* job, Py_ssize_t block, double* memory, double* su
                 clear(work.terms, job.n_terms)
     for j in range(job.n_terms):
         sums[j] = lane_sum(work.terms[j])
-    free(work.tape.data)
-    return work.tape.exhausted
 
 
 cdef double* address(object array) except? NULL:
@@ -324,9 +322,19 @@ def evaluate(
     sums = np.empty((n_blocks, n_terms))
     cdef double[:, ::1] block_sums = sums
     cdef Py_ssize_t block
-    cdef int exhausted = 0
+    # Far enough apart that threads do not share a cache line.
+    cdef Tape* tapes = <Tape*>calloc(4 * n_threads, sizeof(Tape))
+    if tapes == NULL:
+        raise MemoryError
     for block in prange(n_blocks, nogil=True, schedule="dynamic", num_threads=n_threads):
-        exhausted += sum_block(&job, block, &memory[threadid(), 0], &block_sums[block, 0])
+        sum_block(
+            &job, block, &memory[threadid(), 0], tapes + 4 * threadid(), &block_sums[block, 0]
+        )
+    cdef bint exhausted = False
+    for block in range(n_threads):
+        exhausted |= tapes[4 * block].exhausted
+        free(tapes[4 * block].memory)
+    free(tapes)
     if exhausted:
         raise MemoryError("A subject's steps do not fit in memory.")
     with np.errstate(all="ignore"):

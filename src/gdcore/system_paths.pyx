@@ -121,9 +121,8 @@ cdef void weight_by_hazard(Walk* walk, Stream* stream) noexcept nogil:
         for i in range(k):
             share += columns[i * k + j] * columns[i * k + j]
         for i in range(k):
-            chosen[i] = select(
-                less_equal(0.0, left) & less(left, share), columns[i * k + j] / sqrt(share), chosen[i]
-            )
+            along = columns[i * k + j] / sqrt(share)
+            chosen[i] = select(less_equal(0.0, left) & less(left, share), along, chosen[i])
         left -= share
     fill_normals(stream, x, k)
     along = dot(chosen, x, k)
@@ -244,7 +243,8 @@ cdef mask cross_by_euler(Walk* walk, vec entry, vec until, vec budget, mask goin
         moving = enter_piece(s, s.now, short_of(s, until) & walk.alive, False)
         coefficients_at(s, safe_time(s, s.now, moving), splat(step), &s.exposure)
         for i in range(k):
-            s.end[i] = s.state[i] + s.local.process[i] + dot(s.local.process + k + i * k, s.state, k)
+            s.end[i] = s.state[i] + s.local.process[i]
+            s.end[i] += dot(s.local.process + k + i * k, s.state, k)
         copy(s.end + k, s.local.process + k + k * k, k * k)
         blend(s.state, moving, s.end, state_width(k))
         pin_down(walk, branch(walk.stream, taken + <double>SHOCKS), moving)

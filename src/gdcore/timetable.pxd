@@ -5,8 +5,12 @@
 # hazard coefficients are mu0, mu1 and mu2. Matrices are stored whole, by rows.
 
 from gdcore.matrices cimport clear
-from gdcore.simd cimport splat, vec
+from gdcore.simd cimport absolute, less, select, splat, vec
 from gdcore.vector_math cimport exp
+
+
+cdef extern from *:
+    const double NEGLIGIBLE_TERM "1e-14"
 
 
 cdef enum:
@@ -50,7 +54,7 @@ cdef struct Local:
     vec* process
     vec* hazard
     Py_ssize_t n_process
-    Py_ssize_t n_hazard
+    Py_ssize_t n_hazard  # no fewer
     Py_ssize_t n_level  # terms of mu0, which has more where a Gompertz baseline is added
 
 
@@ -86,13 +90,16 @@ cdef inline Py_ssize_t hazard_width(Py_ssize_t k) noexcept nogil:
     return 1 + k + k * k
 
 
-cdef inline void size_series(const Timetable* table, bint whole, Local* local) noexcept nogil:
-    """Set the numbers of terms: those of a whole step, or one for the value at t."""
-    local.n_process = local.n_hazard = local.n_level = 1
-    if whole:
-        local.n_process = table.process_terms
-        local.n_hazard = table.hazard_terms + (EXPONENTIAL_TERMS if table.has_age_factor else 0)
-        local.n_level = max(local.n_hazard, EXPONENTIAL_TERMS if table.has_gompertz else 0)
+cdef inline void size_series(const Timetable* table, double growth, Local* local) noexcept nogil:
+    """Set the numbers of terms for a step over which no exponent changes by more than `growth`."""
+    cdef Py_ssize_t n = 1
+    cdef double term = growth
+    while term > 0.5 * NEGLIGIBLE_TERM and n < EXPONENTIAL_TERMS:
+        n += 1
+        term *= growth / n
+    local.n_process = table.process_terms
+    local.n_hazard = max(table.hazard_terms + (n if table.has_age_factor else 0), local.n_process)
+    local.n_level = max(local.n_hazard, n + 1 if table.has_gompertz else 0)
 
 
 cdef inline void power_weights(
@@ -103,13 +110,16 @@ cdef inline void power_weights(
     cdef const double* span = table.pieces + piece * PIECE_WIDTH
     cdef vec u = (t - span[CENTRE]) * span[PER_UNIT]
     cdef vec du = h * span[PER_UNIT]
+    cdef vec term = splat(1.0)
     cdef vec* row
     cdef Py_ssize_t d, j
     weights[0] = h * factor
     if rate != 0:
         weights[0] *= exp(rate * t)
+    # Each lane drops its own negligible terms, whatever its neighbours need.
     for j in range(1, n_terms):
-        weights[j] = weights[j - 1] * h * (rate / j)
+        term *= h * (rate / j)
+        weights[j] = select(less(NEGLIGIBLE_TERM, absolute(term)), weights[0] * term, 0.0)
     for d in range(1, n_powers):
         row = weights + d * n_terms
         row[0] = u * row[-n_terms]

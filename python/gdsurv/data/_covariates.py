@@ -55,13 +55,18 @@ class Feature:
         name, levels = f"Column {self.label!r}", self.levels or ()
         refuse_rows(series.isna().to_numpy(), f"{name} is missing", "Fill in or remove those rows.")
         codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(series, dtype=object))
+        if (codes < 0).any():
+            # A saved model holds categories such as intervals as text, and so may a file.
+            texts = {level: code for code, level in enumerate(levels) if isinstance(level, str)}
+            by_text = series.astype(object).map(str).map(texts).fillna(-1).to_numpy(dtype=np.int64)
+            codes = np.where(codes < 0, by_text, codes)
         refuse_rows(
             codes < 0,
             f"{name} has a category not seen in fit "
             f"({first_few(series[codes < 0].unique().tolist())})",
             f"Use one of {first_few(levels, 20)}.",
         )
-        return codes.astype(np.int64)
+        return np.asarray(codes, dtype=np.int64)
 
 
 @dataclass(frozen=True)

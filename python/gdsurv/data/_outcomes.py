@@ -196,9 +196,10 @@ def _event_codes(values: Any, name: str) -> tuple[NDArray[np.intp], list[Any]]:
 def _read_causes(values: Any, name: str, codes: Sequence[int]) -> Integers:
     found = as_numbers(values, f"Column {name!r}")
     cause = pd.Index([0, *codes], dtype=float).get_indexer(pd.Index(found))
+    others = [f"{code:g}" for code in np.unique(found[cause < 0])]
     refuse_rows(
         cause < 0,
-        f"Column {name!r} holds {first_few([f'{code:g}' for code in np.unique(found[cause < 0])])}, "
+        f"Column {name!r} holds {first_few(others)}, "
         f"which is neither 0 (censored) nor one of the causes {first_few(codes, 20)},",
         "List it among the causes, or recode it.",
     )

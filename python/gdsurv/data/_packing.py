@@ -10,11 +10,13 @@ from gdsurv.data._subjects import Subjects
 class Seating:
     """Where each subject and row goes in groups of `GROUP`."""
 
-    def __init__(self, subjects: Subjects) -> None:
+    def __init__(self, subjects: Subjects, *, by_span: bool = False) -> None:
+        """`by_span` also seats alike those whose last spans take a similar number of steps."""
         n_rows = subjects.n_rows
         self.n_groups = -(-len(subjects) // GROUP)
         # Neighbours of similar length waste the fewest lanes on padding.
-        order = np.argsort(-n_rows, kind="stable")
+        last_span = subjects.exit - subjects.row_time[subjects.first_row[1:] - 1]
+        order = np.lexsort((last_span, -n_rows)) if by_span else np.argsort(-n_rows, kind="stable")
         self.slot: Integers = np.empty_like(order)
         self.slot[order] = np.arange(len(order))
         self.first_row = np.append(0, np.cumsum(n_rows[order[::GROUP]]))

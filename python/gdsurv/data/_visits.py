@@ -180,7 +180,7 @@ class Visits:
 
     def last_table_rows(self) -> Integers:
         """Find each subject's last row in the table."""
-        return self._order[self._first[1:] - 1]
+        return np.asarray(self._order[self._first[1:] - 1])
 
     def check_repeats(self, *, noiseless: Sequence[bool], warn_of_duplicates: bool) -> None:
         """Refuse two measurements at one time of a marker without noise; warn of identical ones."""

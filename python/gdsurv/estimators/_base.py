@@ -11,20 +11,21 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from gdsurv._typing import Flags, Floats, Table
+from gdsurv._typing import Floats, Table
 from gdsurv.data._columns import as_numbers, as_times
 from gdsurv.data._outcomes import Outcomes, read_outcomes
 from gdsurv.estimators._curves import Forecast
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._profile import Profile, profile
+from gdsurv.inference._summary import Estimates
 
 
 class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
     """The public methods that do not depend on the model."""
 
-    _fit: Fit
-    _reported: Flags
-    _tested: Flags
+    _estimates: Estimates
+    _fit: Fit | None
+    """With its data; None in a model that was loaded."""
     unique_times_: Floats
 
     @abstractmethod
@@ -48,7 +49,7 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         return name
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fit")
+        return hasattr(self, "_estimates")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -76,7 +77,7 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
             boundary in place.
         """
         check_is_fitted(self)
-        return self._fit.summary(level, self._tested)[self._reported]
+        return self._estimates.summary(level)
 
     def profile(
         self,
@@ -96,7 +97,7 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         name : str
             A free parameter or a covariate, as `summary` names it.
         X, y, entry, sample_weight : optional
-            As in `fit`. By default, the data that was fitted.
+            As in `fit`. By default, the data that was fitted; a loaded model needs it again.
         values : array-like of shape (points,), optional
             Where to evaluate. By default, a grid that covers the interval.
         level : float
@@ -110,6 +111,8 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         check_is_fitted(self)
         is_new = any(data is not None for data in (X, y, entry, sample_weight))
         fit = self._refit(X, self._read_outcomes(y, entry, sample_weight)) if is_new else self._fit
+        if fit is None:
+            raise ValueError("A loaded model holds no data. Give profile X and y.")
         grid = None if values is None else as_numbers(values, "values")
         return profile(fit, self._entry_name(name), grid, level)
 
@@ -224,10 +227,10 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         check_is_fitted(self)
         return self._forecast(X)
 
-    def _keep(self, fit: Fit, reported: Flags, tested: Flags, n_subjects: float) -> None:
+    def _keep(self, estimates: Estimates, fit: Fit | None) -> None:
         """Set the fitted attributes, other than `params_` and `coef_`."""
-        self._fit, self._reported, self._tested = fit, reported, tested
-        self.log_likelihood_ = fit.log_likelihood
-        self.aic_ = 2 * fit.n_free - 2 * fit.log_likelihood
-        self.bic_ = float(np.log(n_subjects) * fit.n_free - 2 * fit.log_likelihood)
-        self.converged_ = fit.converged
+        self._estimates, self._fit = estimates, fit
+        self.log_likelihood_, n_free = estimates.log_likelihood, estimates.n_free
+        self.aic_ = 2 * n_free - 2 * self.log_likelihood_
+        self.bic_ = float(np.log(estimates.n_subjects) * n_free - 2 * self.log_likelihood_)
+        self.converged_ = estimates.converged

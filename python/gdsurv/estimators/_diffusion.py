@@ -12,7 +12,7 @@ import numpy as np
 
 from gdcore.layout import PARAMETERS
 from gdsurv._threads import thread_count
-from gdsurv._typing import Flags, Floats, Numbers
+from gdsurv._typing import Flags, Floats
 from gdsurv._warnings import warn
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_enough, check_independent, unbounded_effects
@@ -22,12 +22,14 @@ from gdsurv.estimators._chart import LARGEST_LOG_RISK
 from gdsurv.estimators._curves import PlainForecast
 from gdsurv.estimators._diffusion_problem import DiffusionProblem
 from gdsurv.estimators._system._fitted import FittedSystem, models_of
-from gdsurv.estimators._system._plain import system_families, system_units
+from gdsurv.estimators._system._plain import plain_units, system_families, system_units
 from gdsurv.estimators._system._problem import SystemProblem
 from gdsurv.estimators._system._requests import Requests
-from gdsurv.estimators._system._structure import EFFECTS, GROWTH, Families, Structure
+from gdsurv.estimators._system._structure import EFFECTS, GROWTH, WORKING, Structure
 from gdsurv.inference._constraints import Constraints, read_constraints
 from gdsurv.inference._fit import Fit, fit
+from gdsurv.inference._problem import COMPLEX_STEP, stepped
+from gdsurv.inference._summary import Estimates
 from gdsurv.models._diffusion import NON_NEGATIVE
 from gdsurv.models._dynamics import HAZARD
 from gdsurv.models._likelihood import Likelihood
@@ -65,31 +67,28 @@ class DiffusionEstimator(SurvivalEstimator):
         return fit(problem, np.isin(names, np.array(structure.names)[unbounded]))
 
     def _keep_diffusion(self, result: Fit, structure: Structure, n_subjects: float) -> None:
-        problem, names = result.problem, result.problem.constraints.names
+        problem, x = result.problem, result.x
 
         def in_fit(flags: Flags) -> Flags:
-            return np.isin(names, np.array(structure.names)[flags])
+            return np.isin(problem.constraints.names, np.array(structure.names)[flags])
 
-        slopes = [block.index for block in structure.blocks if block.suffix == "_slope"]
-        tested = structure.members(*EFFECTS, "theta")
-        tested[np.concatenate([np.empty(0, dtype=int), *(at[at >= 0] for at in slopes)])] = True
-        self._keep(result, in_fit(structure.reported), in_fit(tested), n_subjects)
-        found = dict(zip(names, result.estimate.tolist(), strict=True))
-        self._estimate = np.array([found.get(name, 0.0) for name in structure.names])
-        self.params_ = structure.params(self._estimate)
-        coef = self._estimate[structure.index["coef"][0, :, 0]]
-        self.coef_ = coef if structure.causes else coef[0]
-
-        self._structure, self._working = structure, None
-        if isinstance(problem, SystemProblem):
-            units, step = problem.units, problem.data.step
-        else:
-            assert isinstance(problem, DiffusionProblem)
-            self._working, self._units = problem.working(result.x), problem.likelihood.units
-            units, step = system_units(self._units, structure), problem.likelihood.step
+        estimates = result.estimates(
+            in_fit(structure.reported), in_fit(structure.tested), n_subjects
+        )
         with np.errstate(all="ignore"):
-            self._system = FittedSystem(units, self._families(result.x[:, None]), step)
-        log_risks = units.log_factor(self._system.working).ravel()
+            if isinstance(problem, SystemProblem):
+                plain, units, step = None, problem.units, problem.data.step
+                families = problem.families(stepped(x))
+            else:
+                assert isinstance(problem, DiffusionProblem)
+                plain, step = problem.working(x), problem.likelihood.step
+                units = system_units(problem.likelihood.units, structure)
+                families = system_families(problem.chart.working(stepped(x)), structure)
+        working = {name: families[name][-1:].real.copy() for name in WORKING}
+        slopes = {name: families[name][:-1].imag / COMPLEX_STEP for name in WORKING}
+        system = FittedSystem(units, working, step, slopes, result.covariance)
+        self._adopt(estimates, system, plain, result)
+        log_risks = units.log_factor(working).ravel()
         log_risk = log_risks[np.argmax(np.abs(log_risks))]
         if abs(log_risk) > LARGEST_LOG_RISK:
             warn(
@@ -98,13 +97,18 @@ class DiffusionEstimator(SurvivalEstimator):
                 "predictions are unharmed. Centre the covariates to read the parameters."
             )
 
-    def _families(self, x: Numbers) -> Families:
-        """Return the fit's working families at points of shape (free, points)."""
-        problem = self._fit.problem
-        if isinstance(problem, SystemProblem):
-            return problem.families(x)
-        assert isinstance(problem, DiffusionProblem)
-        return system_families(problem.chart.working(x), self._structure)
+    def _adopt(
+        self, estimates: Estimates, system: FittedSystem, plain: Floats | None, result: Fit | None
+    ) -> None:
+        """Become fitted. `plain` holds the one-variable kernels' parameters, if they apply."""
+        self._keep(estimates, result)
+        self._system, self._working = system, plain
+        self._structure = structure = system.units.structure
+        self._estimate = np.zeros(len(structure.names))
+        self._estimate[structure.reported] = estimates.estimate
+        self.params_ = structure.params(self._estimate)
+        coef = self._estimate[structure.index["coef"][0, :, 0]]
+        self.coef_ = coef if structure.causes else coef[0]
 
     @property
     def model_(self) -> Any:
@@ -116,7 +120,12 @@ class DiffusionEstimator(SurvivalEstimator):
         return Requests(self._structure).entry(name)
 
     def _plain_likelihood(self, subjects: Subjects) -> Likelihood:
-        return Likelihood(subjects, self._units, self._system.step, thread_count(self.n_threads))
+        return Likelihood(
+            subjects,
+            plain_units(self._system.units),
+            self._system.step,
+            thread_count(self.n_threads),
+        )
 
     def _evaluate(self, subjects: Subjects) -> float:
         if len(subjects) == 0:
@@ -132,7 +141,9 @@ class DiffusionEstimator(SurvivalEstimator):
     ) -> PlainForecast:
         risk = self._system.exposure(covariates)[:, 0]
         step = self._system.step
-        return PlainForecast(working, mean, variance, risk, self._units.time, step, self.n_threads)
+        return PlainForecast(
+            working, mean, variance, risk, self._system.units.time, step, self.n_threads
+        )
 
 
 def _check_effects(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
@@ -102,7 +103,7 @@ class JointDiffusionSurvival(JointForecasts):
 
     References
     ----------
-    Yashin, Manton and Vaupel (1985), sections III.D and IV; Rajulton and Yashin (1986), cases 2 and 3.
+    Yashin, Manton and Vaupel (1985), sections III.D and IV; Rajulton and Yashin (1986).
     """
 
     def __init__(
@@ -187,7 +188,7 @@ class JointDiffusionSurvival(JointForecasts):
         )
         table = visit_table(X)
         outcomes.check_length(table.n_rows)
-        design = Design(self.get_params(deep=False), table, outcomes.weight)
+        design = Design.learn(copy.deepcopy(self.get_params()), table, outcomes.weight)
         visits = Visits(table, design.form, outcomes.entry)
         result, subjects, structure = self._fit_visits(visits, outcomes, design)
         validate_data(self, table.header(), skip_check_array=True)

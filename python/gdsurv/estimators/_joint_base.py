@@ -38,7 +38,7 @@ class JointEstimator(DiffusionEstimator):
         subjects = in_standard_order(visits.with_outcomes(outcomes))
         strata = () if form.strata is None else form.strata.levels or ()
         check_events(subjects, outcomes.event_name, list(design.causes or ()), strata)
-        structure = design.structure(subjects)
+        structure = design.structure((float(subjects.origin.min()), float(subjects.exit.max())))
         if self._is_plain(structure, subjects):
             constraints = self._plain_constraints(structure)
             noiseless = [constraints.value_of("noise_variance") == 0]

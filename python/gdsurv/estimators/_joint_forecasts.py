@@ -219,7 +219,7 @@ class JointForecasts(JointEstimator):
             [as_number(given.get(name, 0), f"covariates[{name!r}]") for name in names]
         )
         when = self._midlife if time is None else as_number(time, "time")
-        return readings(self._fit, self._families, self._system.units, when, values, level)
+        return readings(self._system, when, values, level)
 
     def _system_forecast(self, X: Table) -> SystemForecast:
         check_is_fitted(self)

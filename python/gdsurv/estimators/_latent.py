@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -23,11 +24,13 @@ from gdsurv.estimators._concordance import concordance
 from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._diffusion import DiffusionEstimator
 from gdsurv.estimators._latent_problem import latent_problem, pin_origin_and_scale
-from gdsurv.estimators._system._design import growth_families
-from gdsurv.estimators._system._latent import latent_constraints, latent_system_problem
+from gdsurv.estimators._system._latent import (
+    latent_constraints,
+    latent_structure,
+    latent_system_problem,
+)
 from gdsurv.estimators._system._structure import Structure
 from gdsurv.inference._fit import Fit
-from gdsurv.models._trends import read_trends
 
 
 class LatentDiffusionSurvival(DiffusionEstimator):
@@ -131,7 +134,7 @@ class LatentDiffusionSurvival(DiffusionEstimator):
         encoder = Encoder.learn(table, table.names)
         result, structure = self._fit_encoded(encoder.encode(table), outcomes, encoder)
         validate_data(self, table.header(), skip_check_array=True)
-        self._encoder = encoder
+        self._encoder, self._settings = encoder, copy.deepcopy(self.get_params())
         self.unique_times_ = np.unique(outcomes.time)
         self._keep_diffusion(result, structure, count_of(outcomes.weight))
         return self
@@ -186,15 +189,7 @@ class LatentDiffusionSurvival(DiffusionEstimator):
         step, n_threads = euler_step(self.scheme, self.step), thread_count(self.n_threads)
         subjects = unmeasured_subjects(outcomes, covariates, step)
         check_events(subjects, outcomes.event_name)
-        columns = np.arange(len(encoder.names))
-        structure = Structure(
-            ("Y",),
-            ("Y",),
-            tuple(encoder.names),
-            {"coef": columns, "drift_coef": columns[:0], "start_coef": columns[:0]},
-            frozenset(growth_families(self.baseline, self.age_factor)),
-            read_trends(self.trends, 0.0, float(subjects.exit.max())),
-        )
+        structure = latent_structure(self.get_params(), encoder, float(subjects.exit.max()))
         if structure.optional or structure.trends:
             constraints = latent_constraints(structure, self.fixed, self.bounds, self.start)
             general = latent_system_problem(subjects, structure, constraints, step, n_threads)

@@ -60,8 +60,10 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     def by_parameter(flags: Flags) -> Flags:
         return np.isin(np.arange(len(jacobian)), problem.free[flags])
 
-    vanishes = by_parameter(~problem.is_direct) & (problem.constraints.least == 0)
-    vanishes &= np.abs(estimate) <= 3e-4 * reach
+    sums_squares = by_parameter(~problem.is_direct) & (problem.constraints.least == 0)
+    vanishes = sums_squares & (np.abs(estimate) <= 3e-4 * reach)
+    # Near zero the error of a square shrinks with it, and so understates the doubt.
+    barely = sums_squares & (np.abs(estimate) < std_error / 2)
     return Uncertainty(
         std_error=std_error,
         design_effect=np.where(
@@ -72,6 +74,6 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
         undetermined=problem.tied_to(by_parameter(problem.is_direct & (own_error > scale)) | flat)
         | refuted,
         # The variance x**2 has error 2 x error(x); its 95% interval reaches zero.
-        near_zero=by_parameter(problem.spreads & (np.abs(x) < 1.96 * 2 * own_error)),
+        near_zero=barely | by_parameter(problem.spreads & (np.abs(x) < 1.96 * 2 * own_error)),
         covariance=covariance,
     )

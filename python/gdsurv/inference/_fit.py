@@ -1,21 +1,19 @@
-"""One maximum-likelihood fit, and its summary table."""
+"""One maximum-likelihood fit."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
 from gdsurv._typing import Flags, Floats
 from gdsurv._warnings import warn
-from gdsurv.data._columns import as_number
 from gdsurv.inference._blas import one_blas_thread
 from gdsurv.inference._bounds import maximise_within
 from gdsurv.inference._covariance import assess
 from gdsurv.inference._newton import Optimum
 from gdsurv.inference._optimise import maximise
 from gdsurv.inference._problem import Problem, with_jacobian
+from gdsurv.inference._summary import Estimates
 
 
 @dataclass(frozen=True)
@@ -36,34 +34,22 @@ class Fit:
     covariance: Floats
     """Of `x`."""
 
-    @property
-    def n_free(self) -> int:
-        """How many parameters the information criteria count."""
-        return len(self.posed.free) - self.posed.n_redundant
-
-    def summary(self, level: float, tested: Flags) -> pd.DataFrame:
-        """Tabulate Wald intervals, and p-values against zero for the `tested` parameters."""
-        constraints = self.posed.constraints
-        reach = normal_quantile(level) * self.std_error
-        p_value = 2 * special.ndtr(-np.abs(self.estimate / self.std_error))
-        return pd.DataFrame(
-            {
-                "estimate": self.estimate,
-                "std_error": self.std_error,
-                "lower": np.maximum(self.estimate - reach, constraints.lower),
-                "upper": np.minimum(self.estimate + reach, constraints.upper),
-                "p_value": np.where(tested, p_value, np.nan),
-                "note": self.notes,
-            },
-            index=pd.Index(constraints.names, name="parameter"),
+    def estimates(self, reported: Flags, tested: Flags, n_subjects: float) -> Estimates:
+        """Return what the summary shows of the `reported` parameters."""
+        limits, at = self.posed.constraints, np.flatnonzero(reported)
+        return Estimates(
+            tuple(limits.names[i] for i in at),
+            self.estimate[at],
+            self.std_error[at],
+            limits.lower[at],
+            limits.upper[at],
+            tested[at],
+            tuple(self.notes[i] for i in at),
+            self.log_likelihood,
+            len(self.posed.free) - self.posed.n_redundant,
+            n_subjects,
+            self.converged,
         )
-
-
-def normal_quantile(level: float) -> float:
-    """Return how many standard errors a two-sided interval of this level reaches."""
-    if not 0 < as_number(level, "level") < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not be {level!r}.")
-    return float(special.ndtri((1 + level) / 2))
 
 
 def _solve(posed: Problem) -> tuple[Problem, Optimum]:

@@ -14,6 +14,10 @@ _HARMLESS = 1e-4
 _MOST_ROUNDS = 25
 _STEPS_PER_ROUND = 20
 _DIFFERENCE = 2e-5
+# A costly curvature is not measured again after a move this small.
+_NEARBY = 2e-3
+# Steps between fresh rough informations: few at first, while those change quickly.
+_APPROACH = (4, 4, 4, *[60] * 5)
 _ROUGHLY = 1e-6
 _RIDGE = 1e-2
 
@@ -154,19 +158,17 @@ def approach(problem: Problem, x: Floats) -> tuple[float, Floats]:
     With dozens of correlated parameters this takes a tenth of the steps that L-BFGS does.
     """
     climb = _Climb(problem, x)
-    for round_ in range(_MOST_ROUNDS):
+    enough = _ROUGHLY * problem.mean_weight
+    for n_steps in _APPROACH:
         height = climb.value
         information = problem.rough_information(climb.x) if np.isfinite(height) else None
         if information is None or not np.isfinite(information).all():
             break
         # Scores vanish along a factor that is going to zero, but the curvature there does not.
         information[np.diag_indices(len(x))] += _RIDGE * problem.size
-        n_steps = 4 if round_ < 3 else 3 * _STEPS_PER_ROUND
-        climb.quasi_newton(information, n_steps, _ROUGHLY * problem.mean_weight)
-        if round_ >= 3 and (
-            climb.promised < _ROUGHLY * problem.mean_weight
-            or climb.value - height < 0.05 * problem.mean_weight
-        ):
+        climb.quasi_newton(information, n_steps, enough)
+        stalls = climb.value - height < 1e-3 * n_steps * problem.mean_weight
+        if n_steps == _APPROACH[-1] and (climb.promised < enough or stalls):
             break
     return climb.value, climb.x
 
@@ -175,6 +177,7 @@ def refine(problem: Problem, x: Floats, guess: Floats | None = None) -> Optimum:
     """Climb from `x` to a maximum. A `guess` at the information saves measuring it once."""
     climb = _Climb(problem, x)
     harmless = _HARMLESS * problem.mean_weight
+    nothing = harmless * (5 if problem.is_costly else 0.01)
     if guess is not None:
         climb.round(guess)
     information = observed_information(problem, climb.x)
@@ -183,9 +186,12 @@ def refine(problem: Problem, x: Floats, guess: Floats | None = None) -> Optimum:
         promised = climb.round(information)
         if climb.x is start and not climb.leave_saddle(information):
             return Optimum(start, height, information, climb.held(), promised < harmless)
+        is_there = promised <= climb.negligible and np.abs(climb.x - start).max() < _NEARBY
+        if is_there and problem.is_costly and not climb.leave_saddle(information):
+            return Optimum(climb.x, climb.value, information, climb.held(), True)
         information = observed_information(problem, climb.x)
         # A ridge that rises for ever, but only by nothing, is as good as a peak.
-        if climb.value - height < harmless / 100 and promised > climb.negligible:
+        if climb.value - height < nothing and promised > climb.negligible:
             return Optimum(climb.x, climb.value, information, climb.held(), True)
     return Optimum(climb.x, climb.value, information, climb.held(), climb.value - height < harmless)
 

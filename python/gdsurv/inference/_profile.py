@@ -11,8 +11,9 @@ from gdsurv._typing import Floats
 from gdsurv._warnings import warn
 from gdsurv.data._messages import first_few
 from gdsurv.inference._bounds import maximise_within
-from gdsurv.inference._fit import Fit, normal_quantile
+from gdsurv.inference._fit import Fit
 from gdsurv.inference._problem import with_jacobian
+from gdsurv.inference._summary import normal_quantile
 
 _MOST_POINTS_A_SIDE = 16
 _QUICK_STARTS = 3

@@ -380,7 +380,9 @@ class DiffusionModel:
             that each subject is alive at their last visit.
         markers, subject, time, covariates : str, int or sequences of them
             Columns of `X`. Covariates are numbers, and hold from their row to the next.
-        noise_variance, loading, offset, coef, drift_coef, start_coef, origin, scheme, step, n_threads
+        noise_variance, loading, offset, coef, drift_coef, start_coef
+            As in `simulate`.
+        origin, scheme, step, n_threads
             As in `simulate`.
         entry : array-like of shape (rows,), optional
             If `y` does not hold it. By default a subject enters at their first visit.

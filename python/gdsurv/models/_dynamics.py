@@ -112,7 +112,7 @@ def _count_variables(values: Mapping[str, Any]) -> int:
     k = 1
     for name in ("m0", "gamma0", "a0", "a1", "b", "mu1", "mu2"):
         value = values[name]
-        if hasattr(value, "__len__") and getattr(value, "ndim", 1) and not callable(value):
+        if hasattr(value, "__len__") and getattr(value, "ndim", None) != 0 and not callable(value):
             k = 1 if isinstance(value, str) else len(value)
             break
     if not 1 <= k <= MOST_VARIABLES:

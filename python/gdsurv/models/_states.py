@@ -18,7 +18,7 @@ def plain(values: Floats, n_axes: int = 1) -> Floats:
 
 
 def marker_moments(mean: Floats, variance: Floats, gauges: Floats) -> tuple[Floats, Floats]:
-    """Return the markers' means and covariances, without noise; gauges are (..., markers, k + 2)."""
+    """Return markers' means and covariances, without noise. Gauges are (..., markers, k + 2)."""
     loading = gauges[..., :-2]
     covariance = loading @ variance @ np.swapaxes(loading, -1, -2)
     return (loading @ mean[..., None])[..., 0] + gauges[..., -2], covariance
@@ -81,7 +81,7 @@ def states_of(
 ) -> States:
     """Complete the result from arrays with every axis. `names` are the variables' and markers'."""
     refuse_rows(
-        ~np.isfinite(variance).all(axis=(1, 2)) | ~np.isfinite(mean).all(axis=1),
+        np.asarray(~np.isfinite(variance).all(axis=(1, 2)) | ~np.isfinite(mean).all(axis=1)),
         "The state is undefined",
         "The moments overflow, or the model makes a measurement or an exit impossible. Check the "
         "units of time and of the markers.",

@@ -49,7 +49,7 @@ class Study:
         names += self.covariates.columns
         if clashes := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(
-                f"The cohort has its own column {first_few(clashes)}. Rename the covariate or marker."
+                f"The cohort has its own column {first_few(clashes)}. Choose another name."
             )
         if self.visits is None and self.covariates.changing:
             raise ValueError(

@@ -92,7 +92,7 @@ class SystemLikelihood:
         first_piece: Floats | float = 0.0,
         row_gauges: Floats | None = None,
     ) -> None:
-        self._seating, self._n_threads = Seating(subjects), n_threads
+        self._seating, self._n_threads = Seating(subjects, by_span=True), n_threads
         self._panel = pack_panel(subjects, self._seating, step, first_piece, row_gauges)
 
     def __call__(self, system: System, most_steps: float, *, gradient: bool = True) -> Floats:

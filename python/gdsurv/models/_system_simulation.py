@@ -38,7 +38,7 @@ class _Stops(NamedTuple):
     """The position of each stop's person among those in the round."""
     time: Floats
     kind: Integers
-    index: Integers
+    number: Integers
     """Of the visit or the path point."""
 
 
@@ -215,7 +215,7 @@ class SystemSimulation:
 
         reached = ~np.isnan(y[:, 0])
         kept = reached & (stops.kind == _POINT)
-        self._paths[person[stops.walker[kept]], stops.index[kept]] = y[kept]
+        self._paths[person[stops.walker[kept]], stops.number[kept]] = y[kept]
         attended = reached & is_visit
         visitors = stops.walker[attended]
         state = np.hstack([exits[:, 2:], np.zeros((len(person), k * k))])
@@ -227,7 +227,7 @@ class SystemSimulation:
         )
         goes_on = (exits[:, 1] == 0) & (stops.kind[first_stop[1:] - 1] != _END)
         visited = self._visit(
-            walkers.take(visitors), stops.index[attended], stops.time[attended], y[attended]
+            walkers.take(visitors), stops.number[attended], stops.time[attended], y[attended]
         )
         # Whoever goes on has just made a visit, their last of the round.
         is_last = np.append(np.diff(visitors) != 0, True)[: len(visitors)]

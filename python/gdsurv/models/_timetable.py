@@ -148,8 +148,9 @@ def _in_order(parts: Sequence[Pieces]) -> Pieces:
     """Join pieces, by span and then time; ties keep the order given."""
     n_terms = max(part.powers.shape[1] for part in parts)
     padded = [np.pad(p.powers, ((0, 0), (0, n_terms - p.powers.shape[1]), (0, 0))) for p in parts]
-    span, low, high = (np.concatenate([part[i] for part in parts]) for i in range(3))
-    return Pieces(span, low, high, np.concatenate(padded)).take(np.lexsort((low, span)))
+    span, low, high, _ = zip(*parts, strict=True)
+    joined = Pieces._make(map(np.concatenate, (span, low, high, padded)))
+    return joined.take(np.lexsort((joined.low, joined.span)))
 
 
 def assemble(
@@ -159,7 +160,7 @@ def assemble(
     pieces = _in_order(parts)
     is_last = np.append(np.diff(pieces.span) != 0, True)
     # A constant that goes on into the next piece needs none of its own.
-    flat = ~pieces.powers[:, 1:].any(axis=(1, 2))
+    flat = np.count_nonzero(pieces.powers[:, 1:], axis=(1, 2)) == 0
     goes_on = flat[:-1] & flat[1:] & (pieces.powers[:-1, 0] == pieces.powers[1:, 0]).all(axis=1)
     kept = is_last | ~np.append(goes_on, False)
     pieces, is_last = pieces.take(kept), is_last[kept]

@@ -43,7 +43,7 @@ class Trend:
         if self.kind != "line":
             return np.eye(len(self))
         first, last = self.nodes
-        return np.array([[last, -first], [-1.0, 1.0]]) / (last - first)
+        return np.asarray(np.array([[last, -first], [-1.0, 1.0]]) / (last - first))
 
     @property
     def knots(self) -> tuple[float, ...]:
@@ -110,23 +110,30 @@ def _read_trend(name: str, form: Any, first: float, last: float) -> Trend:
     return trend
 
 
-@dataclass(frozen=True, eq=False)
 class FittedCoefficient:
     """A fitted coefficient as a function of time: exp(theta t) (trend + level exp(rate t))."""
 
-    trend: Trend
-    values: Floats
-    """(nodes, ...)"""
-    theta: float = 0.0
-    level: float = 0.0
-    rate: float = 0.0
+    def __init__(
+        self,
+        trend: Trend,
+        values: Floats,
+        theta: float = 0.0,
+        level: float = 0.0,
+        rate: float = 0.0,
+    ) -> None:
+        """Take the `values` at the trend's nodes along the first axis."""
+        self._trend, self._values = trend, values
+        self._theta, self._level, self._rate = theta, level, rate
+
+    def __repr__(self) -> str:
+        return "<fitted function of time>"
 
     def __call__(self, t: Any) -> Any:
         """Evaluate at one time or at an array of them, which then takes the first axes."""
         times = np.ravel(t).astype(float)
-        value = self.trend.weights(times) @ self.values.reshape(len(self.values), -1)
-        if self.level:
-            value = value + np.exp(np.log(self.level) + self.rate * times)[:, None]
-        value = value * np.exp(self.theta * times)[:, None]
-        shape = self.values.shape[1:] if self.values[0].size > 1 else ()
+        value = self._trend.weights(times) @ self._values.reshape(len(self._values), -1)
+        if self._level:
+            value = value + np.exp(np.log(self._level) + self._rate * times)[:, None]
+        value = value * np.exp(self._theta * times)[:, None]
+        shape = self._values.shape[1:] if self._values[0].size > 1 else ()
         return value.reshape(np.shape(t) + shape)[()]

@@ -67,7 +67,7 @@ class SystemChart:
             place: self._semidefinite(hazards[place], values[place], "hazard")
             for place in np.ndindex(hazards.shape[:2])
         }
-        # Centring mixes mu2 into mu1 and both into mu0, so it cannot keep just any of them as given.
+        # Centring mixes mu2 into mu1 and both into mu0, so it cannot keep those two as given.
         dead = (values == 0).all(axis=(2, 4))[:, :, None, :]
         in_last_row = (hazards[..., -1, :] >= 0) & ~np.isnan(values[..., -1, :]) & ~dead
         trending = [family in structure.trends for family in HAZARD]
@@ -213,4 +213,5 @@ class SystemChart:
                 target = self._units.shift_hazard(target, -1)
             part.place(x, target, hazards[stratum, cause][0], ridge)
         x = np.nan_to_num(x[self.free], posinf=0.0, neginf=0.0)
-        return np.clip(np.where(self.folds & (x == 0), np.sqrt(ridge), x), self.lower, self.upper)
+        x[self.folds & (x == 0)] = np.sqrt(ridge)
+        return np.asarray(np.clip(x, self.lower, self.upper))

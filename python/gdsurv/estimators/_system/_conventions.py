@@ -69,7 +69,7 @@ class Holds:
             self.hold(self.structure.index[str(family)][..., off], 0.0)
 
     def measure_by(self, loading: Floats, unmeasured: Flags) -> None:
-        """Hold the known loadings, and pin what no marker shows. `unmeasured`: (strata, markers)."""
+        """Hold known loadings, and pin what no marker shows. `unmeasured` is (strata, markers)."""
         index = self.structure.index
         self.hold(index["loading"], loading)
         self.hold(index["offset"], np.where(np.isnan(loading).any(axis=1), np.nan, 0.0))
@@ -116,7 +116,7 @@ class Holds:
             np.sin(np.arange(loading.size) ** 2 + 1).reshape(loading.shape),
             loading,
         )
-        for known, anchored in zip(~np.isnan(loading).T, anchors.any(axis=0), strict=True):
+        for known, anchored in zip(~np.isnan(loading).T, map(np.any, anchors.T), strict=True):
             rank = np.linalg.matrix_rank(generic[known]) if known.any() else 0
             if rank < k - (not anchored):
                 warn(
@@ -152,28 +152,23 @@ def feasible(structure: Structure, constraints: Constraints) -> Constraints:
         (structure.index["gamma0"], 1.0, "gamma0 is not a covariance matrix"),
     ):
         for index in matrices.reshape(-1, *matrices.shape[2:]):
-            values = held_values(constraints, index) * factor
-            is_zero = (np.diagonal(values, axis1=1, axis2=2) == 0).all(axis=0)
+            own = np.unique(index[index >= 0])
+            names = [constraints.names[i] for i in own[constraints.fixed[own]]]
+            diagonal = np.diagonal(held_values(constraints, index), axis1=1, axis2=2)
+            is_zero = (diagonal == 0).all(axis=0)
             implied = index[:, is_zero[:, None] | is_zero]
+            is_possible = True
             for i in np.unique(implied[implied >= 0]):
-                low, high = constraints.range_of(constraints.names[i])
-                constraints = constraints.holding(
-                    constraints.names[i], float(np.clip(0, low, high))
-                )
+                is_possible &= constraints.lower[i] <= 0 <= constraints.upper[i]
+                constraints = constraints.holding(constraints.names[i], 0.0)
             values = held_values(constraints, index) * factor
             if matrices is hazards:
                 values = _at_nodes(structure, values, index)
-            for matrix in values:
-                if _has_indefinite_part(matrix):
-                    names = [
-                        constraints.names[i]
-                        for i in np.unique(index[index >= 0])
-                        if constraints.fixed[i]
-                    ]
-                    raise ValueError(
-                        f"With the fixed values of {first_few(names, 12)}, {fault}. The matrix "
-                        "must be positive semi-definite."
-                    )
+            if not is_possible or any(map(_has_indefinite_part, values)):
+                raise ValueError(
+                    f"With the fixed values of {first_few(names, 12)}, {fault}. The matrix must be "
+                    "positive semi-definite."
+                )
     return constraints
 
 

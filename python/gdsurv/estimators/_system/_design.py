@@ -42,8 +42,35 @@ def growth_families(baseline: Any, age_factor: Any) -> set[str]:
 class Design:
     """Everything that the settings and the columns decide, before the times are known."""
 
-    def __init__(self, settings: Mapping[str, Any], table: Columns, weight: Floats) -> None:
-        self._settings = settings
+    def __init__(
+        self,
+        settings: Mapping[str, Any],
+        encoder: Encoder,
+        summaries: tuple[Summary, ...],
+        strata: Feature | None,
+    ) -> None:
+        self.settings = settings
+        self.form = VisitFormat(
+            settings["subject"],
+            settings["time"],
+            tuple(as_list(settings["markers"])),
+            encoder,
+            read_origin(settings["origin"]),
+            euler_step(settings["scheme"], settings["step"]),
+            summaries,
+            strata,
+        )
+        sources = [f.column for f in self.form.covariates.features for _ in f.names]
+        self._acting = {
+            family: np.flatnonzero([source in as_list(settings[name]) for source in sources])
+            for family, name in _ACTING.items()
+        }
+        self.causes = read_cause_codes(settings["causes"])
+        self._loading, self._variables = _read_loading(settings, self.form.markers)
+
+    @classmethod
+    def learn(cls, settings: Mapping[str, Any], table: Columns, weight: Floats) -> Design:
+        """Find the categories and the other facts about the columns in a table."""
         markers = read_markers(settings["markers"], table)
         wanted = {family: as_list(settings[name]) for family, name in _ACTING.items()}
         for names in wanted.values():
@@ -55,33 +82,22 @@ class Design:
         built = [name for name in used if is_summary(name, table.names)]
         if early := [name for name in wanted["start_coef"] if name in built]:
             raise ValueError(
-                f"start_covariates names {first_few(early)}, but nothing is measured before the start."
+                f"start_covariates names {first_few(early)}, but no measurement precedes the start."
             )
         columns = sorted((name for name in used if name not in built), key=table.position)
         strata = as_list(settings["strata"])
         if len(strata) > 1:
             raise ValueError("strata must name one column. Join several into one first.")
-        self.form = VisitFormat(
-            settings["subject"],
-            settings["time"],
-            markers,
+        return cls(
+            settings,
             Encoder.learn(table, columns),
-            read_origin(settings["origin"]),
-            euler_step(settings["scheme"], settings["step"]),
             tuple(Summary.learn(str(name), table, markers, weight) for name in built),
             Feature.grouping(table, strata[0]) if strata else None,
         )
-        sources = [f.column for f in self.form.covariates.features for _ in f.names]
-        self._acting = {
-            family: np.flatnonzero([source in names for source in sources])
-            for family, names in wanted.items()
-        }
-        self.causes = read_cause_codes(settings["causes"])
-        self._loading, self._variables = _read_loading(settings, markers)
 
-    def structure(self, subjects: Subjects) -> Structure:
-        """Return the model's shape, with any trends over the times of these subjects."""
-        settings, form = self._settings, self.form
+    def structure(self, span: tuple[float, float]) -> Structure:
+        """Return the model's shape, for data with this first origin and last exit."""
+        settings, form = self.settings, self.form
         optional = {"noise_variance"} | growth_families(
             settings["baseline"], settings["age_factor"]
         )
@@ -93,18 +109,17 @@ class Design:
             tuple(form.covariates.names),
             self._acting,
             frozenset(optional),
-            read_trends(
-                settings["trends"], float(subjects.origin.min()), float(subjects.exit.max())
-            ),
+            read_trends(settings["trends"], *span),
             tuple(self.causes or ()),
             () if form.strata is None else form.strata.levels or (),
             "" if form.strata is None else form.strata.label,
+            span,
         )
 
     def constraints(self, structure: Structure, subjects: Subjects) -> Constraints:
         """Return the user's constraints, and the conventions that identify Y."""
-        holds = Holds(structure, *(self._settings[name] for name in ("fixed", "bounds", "start")))
-        holds.keep_diagonal(self._settings["diagonal"])
+        holds = Holds(structure, *(self.settings[name] for name in ("fixed", "bounds", "start")))
+        holds.keep_diagonal(self.settings["diagonal"])
         holds.measure_by(self._loading, unmeasured(structure, subjects))
         return holds.constraints
 

@@ -38,6 +38,10 @@ class FittedSystem:
     units: SystemUnits
     working: Families
     step: float | None
+    slopes: Families
+    """The derivatives of `working` by each of the fit's coordinates."""
+    covariance: Floats
+    """Of those coordinates."""
 
     @cached_property
     def systems(self) -> list[System]:
@@ -162,7 +166,7 @@ class SystemForecast(Forecast):
 def refuse_lost(values: Floats) -> Floats:
     """Return outputs of shape (rows, times, ...), unless a row could not be followed."""
     refuse_rows(
-        np.isnan(values).any(axis=tuple(range(1, values.ndim))),
+        np.isnan(values).sum(axis=tuple(range(1, values.ndim))) > 0,
         "The forecast overflows, or changes too fast to follow so far,",
         "Ask for earlier times, and check the units of the measurements and covariates.",
     )

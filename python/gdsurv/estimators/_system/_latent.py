@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from gdcore.layout import PARAMETERS
 from gdsurv._typing import Floats
+from gdsurv.data._covariates import Encoder
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._chart import A1, latent_sizes
 from gdsurv.estimators._latent_problem import latent_problem, pin_origin_and_scale
 from gdsurv.estimators._latent_spikes import SURGE, surges_late
 from gdsurv.estimators._system._chart import SystemScales
 from gdsurv.estimators._system._conventions import Holds, held_values
+from gdsurv.estimators._system._design import growth_families
 from gdsurv.estimators._system._plain import system_families, system_units
 from gdsurv.estimators._system._problem import Stratified, SystemProblem
 from gdsurv.estimators._system._starts import fastest_growth, with_growth
@@ -21,8 +24,23 @@ from gdsurv.estimators._system._structure import MEASUREMENT, Structure
 from gdsurv.inference._constraints import Constraints, read_constraints
 from gdsurv.inference._optimise import maximise
 from gdsurv.models._diffusion import NON_NEGATIVE
+from gdsurv.models._trends import read_trends
 
 _OTHER_SHAPES = 4
+
+
+def latent_structure(settings: Mapping[str, Any], encoder: Encoder, last_exit: float) -> Structure:
+    """Return the model's shape: one variable, with a marker that is never measured."""
+    columns = np.arange(len(encoder.names))
+    return Structure(
+        ("Y",),
+        ("Y",),
+        tuple(encoder.names),
+        {"coef": columns, "drift_coef": columns[:0], "start_coef": columns[:0]},
+        frozenset(growth_families(settings["baseline"], settings["age_factor"])),
+        read_trends(settings["trends"], 0.0, last_exit),
+        span=(0.0, last_exit),
+    )
 
 
 def latent_constraints(structure: Structure, fixed: Any, bounds: Any, start: Any) -> Constraints:

@@ -11,6 +11,7 @@ from gdsurv.inference._constraints import Constraints
 # How many of each family's last axes count variables.
 _ONE_AXIS = ("a0", "m0", "loading", "drift_coef", "start_coef")
 _TWO_AXES = ("a1", "b", "gamma0")
+Entry = tuple[str, tuple[int, ...]]
 
 
 class Orientation:
@@ -19,13 +20,13 @@ class Orientation:
     def __init__(self, structure: Structure, constraints: Constraints) -> None:
         self._structure, index = structure, structure.index
         self._is_even = np.append(constraints.lower == -constraints.upper, True)
-        self._leaders: dict[int, tuple[str, tuple[int, ...]]] = {}
+        self._leaders: dict[int, Entry] = {}
         for i in range(structure.k):
-            others = np.flatnonzero(np.arange(structure.k) != i)
+            others = [j for j in range(structure.k) if j != i]
             odd = [index[family][..., i] for family in (*_ONE_AXIS, "mu1")]
             for family in (*_TWO_AXES, "mu2"):
                 odd += [index[family][..., i, others], index[family][..., others, i]]
-            effects = [("loading", (j, i)) for j in range(len(structure.markers))]
+            effects: list[Entry] = [("loading", (j, i)) for j in range(len(structure.markers))]
             effects += [(family, (j, i)) for family in ("a1", "mu2") for j in others]
             effects += [("mu1", (i,))]
             effects += [("b", (i, j)) for j in others if j < i] + [("m0", (i,)), ("a0", (i,))]

@@ -29,6 +29,14 @@ def system_units(units: Units, structure: Structure, time_centre: float = 0.0) -
     )
 
 
+def plain_units(units: SystemUnits) -> Units:
+    """Undo `system_units`."""
+    covariates = (units.covariate_centre, units.covariate_scale)
+    return Units(
+        units.time, units.y_centre.item(), units.y_scale.item(), *covariates, units.y_carries_risk
+    )
+
+
 def system_families(working: Numbers, structure: Structure) -> Families:
     """Restate working parameters of shape (parameters, points), with no trend or growth."""
     a0, a1, b2, mu0, mu1, mu2, m0, gamma0, noise = working[: EFFECTS.start]

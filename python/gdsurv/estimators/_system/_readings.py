@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
-from gdsurv._typing import Floats, Numbers
-from gdsurv.estimators._system._structure import Families
+from gdsurv._typing import Floats
+from gdsurv.estimators._system._fitted import FittedSystem
 from gdsurv.estimators._system._units import SystemUnits
-from gdsurv.inference._fit import Fit, normal_quantile
+from gdsurv.inference._summary import normal_quantile
 
 _DIFFERENCE = 1e-6
 # Relative to the largest; a curvature of the hazard or a rate below it counts as none.
@@ -18,21 +16,15 @@ _NEGLIGIBLE = 1e-6
 Reading = tuple[str, Floats, str]
 
 
-def readings(
-    fit: Fit,
-    families: Callable[[Numbers], Families],
-    units: SystemUnits,
-    time: float,
-    covariates: Floats,
-    level: float,
-) -> pd.DataFrame:
+def readings(fitted: FittedSystem, time: float, covariates: Floats, level: float) -> pd.DataFrame:
     """Tabulate them at one time, for the given values of the covariates on the drift."""
-    structure, n = units.structure, len(fit.x)
-    shifts = _DIFFERENCE * np.maximum(np.abs(fit.x), 1.0)
+    units, structure, n = fitted.units, fitted.units.structure, len(fitted.covariance)
     with np.errstate(all="ignore"):
-        working = families(
-            fit.x[:, None] + np.hstack([np.zeros((n, 1)), np.diag(shifts), -np.diag(shifts)])
-        )
+        working = {
+            name: fitted.working[name]
+            + _DIFFERENCE * np.concatenate([np.zeros_like(fitted.working[name]), slope, -slope])
+            for name, slope in fitted.slopes.items()
+        }
         user = units.at_nodes(working)
 
     def now(values: Floats, family: str) -> Floats:
@@ -63,8 +55,8 @@ def readings(
 
     names, points, notes = zip(*found, strict=True)
     values = np.array(points)
-    slopes = (values[:, 1 : n + 1] - values[:, n + 1 :]) / (2 * shifts)
-    error = np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", slopes, fit.covariance, slopes), 0.0))
+    slopes = (values[:, 1 : n + 1] - values[:, n + 1 :]) / (2 * _DIFFERENCE)
+    error = np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", slopes, fitted.covariance, slopes), 0.0))
     is_fixed = ~(error > 1e-7 * np.abs(values[:, 0]))
     error[is_fixed] = np.nan
     reach = normal_quantile(level) * error

@@ -81,7 +81,7 @@ def _units(subjects: Subjects, structure: Structure, constraints: Constraints) -
     def held(family: str) -> Floats:
         return held_values(constraints, structure.index[family][0, 0, 0])
 
-    loading = np.nan_to_num(held("loading")) * subjects.n_measured.any(axis=0)[:, None]
+    loading = np.nan_to_num(held("loading")) * (subjects.n_measured.sum(axis=0) > 0)[:, None]
     strength = np.abs(loading / marker_scale[:, None]).max(axis=0)
     own_scale = np.sqrt(np.nan_to_num(np.diag(held("gamma0")), nan=1.0))
     y_scale = 1 / np.where(strength > 0, strength, 1 / np.where(own_scale > 0, own_scale, 1.0))
@@ -119,7 +119,7 @@ def _guesses(
         0, 0, 0, 0
     ]
     is_free = ~constraints.fixed[structure.index["loading"][0, 0, 0]]
-    held = held * subjects.n_measured.any(axis=0)[:, None]
+    held = held * (subjects.n_measured.sum(axis=0) > 0)[:, None]
     # The marker that stands for each variable: the one that is most its own.
     own = np.abs(held) / (
         np.abs(held).sum(axis=1, keepdims=True) + is_free.sum(axis=1, keepdims=True) + 1e-9

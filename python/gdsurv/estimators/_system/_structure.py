@@ -10,7 +10,7 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -25,9 +25,11 @@ GROWTH = ("theta", "gompertz_level", "gompertz_rate")
 MEASUREMENT = ("loading", "offset", "noise_variance")
 EFFECTS = ("drift_coef", "start_coef", "coef")
 SYMMETRIC = ("mu2", "gamma0")
+WORKING = (*PROCESS, "hazard", *GROWTH, "m0", "gamma0", *MEASUREMENT, *EFFECTS)
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Block:
     """One value of `params_`, or the effects on one cause."""
 
     family: str
@@ -60,6 +62,8 @@ class Structure:
     causes: tuple[str, ...] = ()
     strata: tuple[Any, ...] = ()
     strata_label: str = ""
+    span: tuple[float, float] = (0.0, 0.0)
+    """The first origin and the last exit in the data."""
 
     @property
     def k(self) -> int:
@@ -173,6 +177,21 @@ class Structure:
     def reported(self) -> Flags:
         """Which entries are in the model."""
         return self.members(*filter(self.is_reported, self.index))
+
+    @property
+    def tested(self) -> Flags:
+        """Which entries are effects or slopes, so that zero is a hypothesis worth testing."""
+        tested = np.append(self.members(*EFFECTS, "theta"), False)
+        for block in self.blocks:
+            tested[block.index] |= block.suffix == "_slope"
+        return tested[:-1]
+
+    def working_shape(self, family: str) -> tuple[int, ...]:
+        """Return the shape of one of the `WORKING` families at one point."""
+        own = (self.k + 1,) * 2 if family == "hazard" else map(len, self.axes(family))
+        n_strata = 1 if family in EFFECTS else self.n_strata
+        n_causes = self.n_causes if family in ("hazard", "coef", *GROWTH) else 1
+        return (n_strata, n_causes, len(self.trend(family)), *own)
 
     def unflatten(self, flat: Numbers) -> Families:
         """Turn (points, entries) into families."""

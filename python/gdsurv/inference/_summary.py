@@ -1,0 +1,52 @@
+"""The one summary table of all estimators."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gdsurv._typing import Flags, Floats
+from gdsurv.data._columns import as_number
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """What a fit found, without its data. Arrays have one entry for each name."""
+
+    names: tuple[str, ...]
+    estimate: Floats
+    std_error: Floats
+    lower: Floats
+    upper: Floats
+    """The range that each parameter was allowed."""
+    is_tested: Flags
+    """Whether a p-value against zero means anything."""
+    notes: tuple[str, ...]
+    log_likelihood: float
+    n_free: int
+    n_subjects: float
+    converged: bool
+
+    def summary(self, level: float) -> pd.DataFrame:
+        """Tabulate Wald intervals and p-values."""
+        reach = normal_quantile(level) * self.std_error
+        p_value = 2 * special.ndtr(-np.abs(self.estimate / self.std_error))
+        return pd.DataFrame(
+            {
+                "estimate": self.estimate,
+                "std_error": self.std_error,
+                "lower": np.maximum(self.estimate - reach, self.lower),
+                "upper": np.minimum(self.estimate + reach, self.upper),
+                "p_value": np.where(self.is_tested, p_value, np.nan),
+                "note": self.notes,
+            },
+            index=pd.Index(self.names, name="parameter"),
+        )
+
+
+def normal_quantile(level: float) -> float:
+    """Return how many standard errors a two-sided interval of this level reaches."""
+    if not 0 < as_number(level, "level") < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not be {level!r}.")
+    return float(special.ndtri((1 + level) / 2))
