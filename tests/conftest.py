@@ -8,6 +8,7 @@ import pytest
 
 import gdcore
 import gdsurv as gd
+from gdsurv.cli import main
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -66,3 +67,18 @@ def table1(read_cohort):
 def lung(read_cohort):
     table = read_cohort("lung")
     return table[["age", "sex"]], gd.outcome(table["status"] == 2, table["time"])
+
+
+@pytest.fixture
+def run(capsys):
+    def run(command, *paths):
+        status = main([*command.split(), *map(str, paths)])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def pbc_file(tmp_path):
+    gd.datasets.load_pbcseq().to_csv(tmp_path / "pbc.csv", index=False)
+    return tmp_path / "pbc.csv"

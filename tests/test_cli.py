@@ -7,25 +7,9 @@ import pandas as pd
 import pytest
 
 import gdsurv as gd
-from gdsurv.cli import main
 from twins import PAPER
 
 JOINT = "--subject id --visit-time day --markers bili --log bili --time futime --event status=2"
-
-
-@pytest.fixture
-def run(capsys):
-    def run(command, *paths):
-        status = main([*command.split(), *map(str, paths)])
-        return status, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
-def pbc_file(tmp_path):
-    gd.datasets.load_pbcseq().to_csv(tmp_path / "pbc.csv", index=False)
-    return tmp_path / "pbc.csv"
 
 
 def test_shipped_data_is_the_published_cohort(read_cohort):

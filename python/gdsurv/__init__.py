@@ -11,6 +11,7 @@ from gdsurv.data._outcomes import outcome
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
 from gdsurv.models._diffusion import DiffusionModel
+from gdsurv.saving._file import load, save
 
 __version__ = _version("gdsurv")
 
@@ -19,6 +20,8 @@ __all__ = [
     "JointDiffusionSurvival",
     "LatentDiffusionSurvival",
     "datasets",
+    "load",
     "outcome",
+    "save",
     "show_config",
 ]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import gdsurv
-from gdsurv.cli import _demo, _fit, _simulate
+from gdsurv.cli import _demo, _fit, _predict, _simulate
 from gdsurv.data._messages import rows_of_a_file
 
 
@@ -33,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="gdsurv", description="Survival models driven by a random process.")
     parser.add_argument("--version", action="version", version=f"gdsurv {gdsurv.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (_demo, _fit, _simulate):
+    for command in (_demo, _fit, _predict, _simulate):
         command.register(commands)
     try:
         with warnings.catch_warnings(), rows_of_a_file():

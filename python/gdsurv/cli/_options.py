@@ -1,11 +1,13 @@
 """Options that several commands share, and the small languages of their values."""
 
 import argparse
+import re
+from typing import Any
 
 
 def names(text: str) -> list[str]:
-    """Parse ``a,b,c``."""
-    return [name.strip() for name in text.split(",") if name.strip()]
+    """Parse ``a,b,c``. A comma within square brackets, as in ``a1[0,1]``, separates nothing."""
+    return [name.strip() for name in re.split(r",(?![^\[]*\])", text) if name.strip()]
 
 
 def numbers(text: str) -> list[float]:
@@ -23,6 +25,21 @@ def assignments(text: str) -> list[tuple[str, float]]:
         raise argparse.ArgumentTypeError(f"expected NAME=NUMBER,... but got {text!r}") from None
 
 
+def settings(text: str) -> list[tuple[str, str]]:
+    """Parse ``a=1,b=yes``."""
+    pairs = [item.rpartition("=")[::2] for item in names(text)]
+    if not all(name for name, _ in pairs):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE,... but got {text!r}")
+    return [(name.strip(), value.strip()) for name, value in pairs]
+
+
+def holds(text: str) -> list[tuple[str, float | None]]:
+    """Parse ``a=1,b=free``."""
+    freed = [item for item in names(text) if item.endswith("=free")]
+    held = assignments(",".join(item for item in names(text) if item not in freed))
+    return [*held, *((name, None) for name, _ in settings(",".join(freed)))]
+
+
 def ranges(text: str) -> list[tuple[str, tuple[float | None, float | None]]]:
     """Parse ``a=0:1,b=:5``."""
     parsed = []
@@ -34,6 +51,37 @@ def ranges(text: str) -> list[tuple[str, tuple[float | None, float | None]]]:
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected NAME=LOW:HIGH,... but got {text!r}") from None
     return parsed
+
+
+def trends(text: str) -> list[tuple[str, Any]]:
+    """Parse ``a0=linear,mu0=constant:60:70,b=linear:50:90``."""
+    parsed: list[tuple[str, Any]] = []
+    try:
+        for item in names(text):
+            name, form = item.split("=")
+            kind, *knots = form.split(":")
+            parsed.append((name, (kind, list(map(float, knots))) if knots else kind))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=KIND[:TIME...] but got {text!r}") from None
+    return parsed
+
+
+def matrix(text: str) -> list[list[float]]:
+    """Parse ``1,0/?,1``: rows between slashes, and a question mark for NaN."""
+    try:
+        rows = [numbers(row.replace("?", "nan")) for row in text.split("/")]
+        if len(set(map(len, rows))) != 1:
+            raise ValueError
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected rows such as 1,0/?,1 but got {text!r}"
+        ) from None
+    return rows
+
+
+def causes(text: str) -> list[tuple[str, str]]:
+    """Parse ``death=2,transplant=1``, or ``2,1`` for causes that go by their values."""
+    return [(item.split("=")[0].strip(), item.split("=")[-1].strip()) for item in names(text)]
 
 
 def origin(text: str) -> str | float:

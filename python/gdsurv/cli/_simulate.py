@@ -1,7 +1,6 @@
 """``gdsurv simulate``: a cohort from the diffusion model, as CSV."""
 
 import argparse
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -82,7 +81,4 @@ def _run(options: argparse.Namespace) -> None:
         entry=options.entry,
     ).to_frame()
     table["event"] = table["event"].astype(int)
-    if options.out is None:
-        table.to_csv(sys.stdout, index=False, lineterminator="\n")
-    else:
-        write_csv(table, options.out)
+    write_csv(table, options.out)

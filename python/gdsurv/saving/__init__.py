@@ -1,0 +1,1 @@
+"""Fitted estimators as versioned JSON; docs/saving.md describes the format."""

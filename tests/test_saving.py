@@ -1,0 +1,186 @@
+"""Model files, and the command line that writes and reads them."""
+
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gdsurv as gd
+
+FORMATS = Path(__file__).parent / "formats"
+JOINT = (
+    "fit joint --subject id --visit-time day --markers bili,albumin --log bili --time futime "
+    "--time-divisor 365.25"
+)
+
+
+def test_a_loaded_joint_model_is_the_same(pbc, tmp_path):
+    X, _ = pbc
+    X = X.assign(band=pd.cut(X["age"], [0, 45, 99]))
+    y = gd.outcome(X["status"], X["futime"] / 365.25)
+    fit = gd.JointDiffusionSurvival(
+        markers=["log_bili", "albumin"],
+        loading=[[1], [np.nan]],
+        covariates=["band", "max(albumin)"],
+        start_covariates="age",
+        trends={"b": ("constant", [2]), "mu0": "linear"},
+        strata="trt",
+        causes={"death": 2, "transplant": 1},
+        bounds={"a1": (-np.inf, 5)},
+    ).fit(X, y)
+    gd.save(fit, tmp_path / "model.json")
+    loaded = gd.load(tmp_path / "model.json")
+    pd.testing.assert_frame_equal(loaded.summary(0.9), fit.summary(0.9), check_exact=True)
+    pd.testing.assert_frame_equal(loaded.readings(), fit.readings(), check_exact=True)
+    assert_array_equal(
+        loaded.predict_cumulative_incidence(X, [3]), fit.predict_cumulative_incidence(X, [3])
+    )
+    assert (loaded.bic_, loaded.log_likelihood(X, y)) == (fit.bic_, fit.log_likelihood(X, y))
+    gd.save(loaded, tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == (tmp_path / "model.json").read_text()
+
+
+@pytest.mark.parametrize("age_factor", [False, True])
+def test_a_loaded_latent_model_is_the_same(lung, tmp_path, age_factor):
+    X, y = lung
+    fit = gd.LatentDiffusionSurvival(
+        fixed={"a0": 0, "a1": 0, "b": 0, "m0": 0}, age_factor=age_factor
+    ).fit(X, y)
+    gd.save(fit, tmp_path / "model.json")
+    loaded = gd.load(tmp_path / "model.json")
+    assert loaded.params_ == fit.params_
+    assert_array_equal(*(each.predict_survival_function(X, True) for each in (loaded, fit)))
+    with pytest.raises(ValueError, match="holds no data"):
+        loaded.profile("sex")
+    if not age_factor:
+        assert loaded.profile("sex", X, y).interval == fit.profile("sex").interval
+
+
+@pytest.mark.parametrize("name", ["joint-1", "latent-1"])
+def test_files_of_every_format_version_still_open(pbc, name):
+    """Each was fitted to `pbcseq`, so its stored log-likelihood must come out again."""
+    X, y = pbc
+    loaded = gd.load(FORMATS / f"{name}.json")
+    if name.startswith("latent"):
+        first = (X["day"] == 0).to_numpy()
+        X, y = X.loc[first, ["age", "sex"]], y[first]
+    assert loaded.log_likelihood(X, y) == pytest.approx(loaded.log_likelihood_, abs=1e-8)
+    assert loaded.summary()["std_error"].notna().any()
+
+
+@pytest.mark.filterwarnings("ignore:In the fit, subjects entered")
+def test_damaged_files_are_refused_or_harmless(pbc, tmp_path):
+    X, path, text = pbc[0][:9], tmp_path / "model.json", (FORMATS / "joint-1.json").read_text()
+    for broken, message in (
+        (text[:500], "not a gdsurv model file"),
+        ("[" * 100_000, "not a gdsurv model file"),
+        (text.replace('"version": 1', '"version": 2'), "version 2.*Upgrade"),
+        (text.replace('"hidden": 0', '"hidden": 1'), "damaged: the units of y"),
+        (text.replace("JointDiffusionSurvival", "os.system"), "unknown estimator"),
+    ):
+        path.write_text(broken)
+        with pytest.raises(ValueError, match=message):
+            gd.load(path)
+    refusals = 0
+    for part, contents in json.loads(text).items():
+        for key in contents if isinstance(contents, dict) else [None]:
+            for value in (None, "x", [], [[1]], -1):
+                document = json.loads(text)
+                (document if key is None else document[part])[key or part] = value
+                path.write_text(json.dumps(document))
+                try:
+                    gd.load(path).predict_survival(X, [1])
+                except ValueError:
+                    refusals += 1
+    assert refusals > 300
+
+
+def read_output(result):
+    status, output, errors = result
+    assert (status, errors) == (0, "")
+    return pd.read_csv(io.StringIO(output))
+
+
+def test_fit_and_predict_reach_the_options(run, pbc_file, tmp_path):
+    model = tmp_path / "model.json"
+    options = (
+        "--event status --causes death=2,transplant=1 --diagonal b,gamma0 --age-factor --json "
+        "--covariates max(bili),edema --drift-covariates trt --start-covariates sex "
+        "--trends a0=linear,b=constant:2 --fixed a1[0,1]=0,death:theta=0 "
+        "--bounds a1[1,1]=:-0.2 --save"
+    )
+    status, output, errors = run(f"{JOINT} {options}", model, pbc_file)
+    result = json.loads(output)
+    assert (status, errors, result["events"]) == (0, "", 169)
+
+    X = gd.datasets.load_pbcseq()
+    X = X.assign(day=X["day"] / 365.25, bili=np.log(X["bili"]))
+    fit = gd.JointDiffusionSurvival(
+        time="day",
+        markers=["bili", "albumin"],
+        causes={"death": 2, "transplant": 1},
+        diagonal=["b", "gamma0"],
+        age_factor=True,
+        covariates=["max(bili)", "edema"],
+        drift_covariates=["trt"],
+        start_covariates=["sex"],
+        trends={"a0": "linear", "b": ("constant", [2])},
+        fixed={"a1[0,1]": 0, "death:theta": 0},
+        bounds={"a1[1,1]": (None, -0.2)},
+    ).fit(X, gd.outcome(X["status"], X["futime"] / 365.25))
+    assert result["params"]["a1"] == fit.params_["a1"].tolist()
+    assert result["coef"]["transplant:edema"] == fit.coef_[1, 0]
+    assert result["readings"]["return_rate[1]"]["estimate"] == fit.readings().iloc[2, 0]
+
+    rows = read_output(run("predict --times 1,5 --markers --smooth", model, pbc_file))
+    assert_array_equal(rows["day"], gd.datasets.load_pbcseq()["day"])
+    assert_allclose(rows[["survival_1", "survival_5"]], fit.predict_survival(X, [1, 5]))
+    assert_allclose(
+        rows["incidence_transplant_5"], fit.predict_cumulative_incidence(X, [1, 5])[:, 1, 1]
+    )
+    assert_allclose(rows["albumin_5"], fit.predict_markers(X, [5]).mean[:, 0, 1])
+    assert_allclose(rows["bili"], fit.smooth(X).mean[:, 0])
+
+    scenario = "--cohort --set edema=0 --drift bili=-0.1 --params a1[1,1]=-0.3 --horizon 10"
+    cohort = read_output(run(f"predict --times 1,5 {scenario}", model, pbc_file))
+    expected = fit.project(
+        X, [1, 5], covariates={"edema": 0}, drift=[-0.1, 0], params={"a1[1,1]": -0.3}, horizon=10
+    )
+    assert_allclose(cohort["survival"], expected.survival)
+    assert_allclose(cohort["life_expectancy"], expected.life_expectancy)
+    assert "only goes with --cohort" in run("predict --times 1 --drift bili=1", model, pbc_file)[2]
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ("--loading 1/?", "loading[albumin,Y1]"),
+        ("--factors 1 --strata sex --baseline gompertz", "sex=m:gompertz_rate"),
+        ("--markers bili --hidden 1 --fixed m0[1]=free,a0[1]=0", "m0[hidden1]"),
+    ],
+)
+def test_the_other_options(run, pbc_file, options, name):
+    status, output, _ = run(f"{JOINT} --event status=2 --json {options}", pbc_file)
+    assert status == 0
+    assert json.loads(output)["notes"].get(name) != "fixed"
+    assert name in json.loads(output)["std_error"]
+
+
+def test_predict_from_a_latent_fit_keeps_ids_as_text(run, tmp_path):
+    people = tmp_path / "people.csv"
+    people.write_text("sex,id,age\nf,=1+1,50\nm,007,61\n")
+    status, output, _ = run("predict --times 2", FORMATS / "latent-1.json", people)
+    X = pd.DataFrame({"age": [50, 61], "sex": ["f", "m"]})
+    first, second = gd.load(FORMATS / "latent-1.json").predict_survival(X, [2])[:, 0].tolist()
+    assert (status, output) == (0, f"id,survival_2\n'=1+1,{first}\n007,{second}\n")
+    assert run("predict --times 2 --cohort", FORMATS / "latent-1.json", people)[0] == 2
+
+
+def test_a_value_that_is_neither_a_cause_nor_censoring_is_refused(run, pbc_file):
+    status, _, errors = run(f"{JOINT} --event status --causes death=2", pbc_file)
+    assert status == 2
+    assert "also holds 0, 1" in errors
