@@ -47,7 +47,7 @@ def speedup(benchmark, report):
             benchmark.pedantic(ours, setup=time_theirs, rounds=rounds)
         our_time, their_time = benchmark.stats["median"], statistics.median(their_times)
         ratio = benchmark.extra_info["ratio"] = their_time / our_time
-        report(f"{name}: {1e3 * our_time:,.0f} ms against {1e3 * their_time:,.0f} ms, {ratio:.1f}x")
+        report(f"{name}: {1e3 * our_time:,.1f} ms against {1e3 * their_time:,.0f} ms, {ratio:.1f}x")
         if target is not None and gdcore.instruction_set == "avx512":
             assert ratio >= target
 

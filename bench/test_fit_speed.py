@@ -1,18 +1,13 @@
 import numpy as np
-import pandas as pd
 import pytest
 
 import gdsurv as gd
+from cohorts import cohort, numba_arrays
 
 
 def test_joint_fit_of_pbcseq_repeated_100_times(speedup, baselines):
-    cohort = gd.datasets.load_pbcseq()
-    X = pd.concat([cohort.assign(id=cohort["id"] + 1000 * copy) for copy in range(100)])
-    X = X.assign(visit_time=X["day"] / 365.25, log_bili=np.log(X["bili"]))
-    y = gd.outcome(X["status"] == 2, X["futime"] / 365.25)
-    first = np.flatnonzero(~X["id"].duplicated())
-    visits = (X[name].to_numpy(copy=True) for name in ("visit_time", "log_bili"))
-    arrays = (np.append(first, len(X)), *visits, y["time"][first], y["event"][first])
+    X, y = cohort(100)
+    arrays = numba_arrays(X, y)
     maxima = {}
 
     def ours():

@@ -5,12 +5,21 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 import gdcore
 import gdsurv as gd
 from gdsurv.cli import main
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread_for_each_worker():
+    """Workers already fill the cores. Tests of threads ask for theirs by `n_threads`."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        os.environ["OMP_NUM_THREADS"] = "1"
+        threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")

@@ -14,8 +14,6 @@ _HARMLESS = 1e-4
 _MOST_ROUNDS = 25
 _STEPS_PER_ROUND = 20
 _DIFFERENCE = 2e-5
-# A costly curvature is not measured again after a move this small.
-_NEARBY = 2e-3
 # Steps between fresh rough informations: few at first, while those change quickly.
 _APPROACH = (4, 4, 4, *[60] * 5)
 _ROUGHLY = 1e-6
@@ -173,20 +171,28 @@ def approach(problem: Problem, x: Floats) -> tuple[float, Floats]:
     return climb.value, climb.x
 
 
-def refine(problem: Problem, x: Floats, guess: Floats | None = None) -> Optimum:
-    """Climb from `x` to a maximum. A `guess` at the information saves measuring it once."""
+def refine(
+    problem: Problem, x: Floats, guess: Floats | None = None, to_beat: float = -np.inf
+) -> Optimum:
+    """Climb from `x` to a maximum. A `guess` at the information saves measuring it once.
+
+    A costly climb is given up when, at its present pace, it would not reach `to_beat`.
+    """
     climb = _Climb(problem, x)
     harmless = _HARMLESS * problem.mean_weight
     nothing = harmless * (5 if problem.is_costly else 0.01)
     if guess is not None:
         climb.round(guess)
     information = observed_information(problem, climb.x)
-    for _ in range(_MOST_ROUNDS):
+    for rounds_left in range(_MOST_ROUNDS, 0, -1):
         start, height = climb.x, climb.value
         promised = climb.round(information)
         if climb.x is start and not climb.leave_saddle(information):
             return Optimum(start, height, information, climb.held(), promised < harmless)
-        is_there = promised <= climb.negligible and np.abs(climb.x - start).max() < _NEARBY
+        if problem.is_costly and climb.value + rounds_left * (climb.value - height) < to_beat:
+            return Optimum(climb.x, climb.value, information, climb.held(), False)
+        # So small a move, of 0.03 standard errors, is not worth a costly curvature again.
+        is_there = promised <= climb.negligible and climb.value - height < nothing
         if is_there and problem.is_costly and not climb.leave_saddle(information):
             return Optimum(climb.x, climb.value, information, climb.held(), True)
         information = observed_information(problem, climb.x)

@@ -48,7 +48,9 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
         ):
             break
         tried.append(value)
-        optimum = _finish(problem, x, None if pilot is None else observed_information(pilot, x))
+        guess = None if pilot is None else observed_information(pilot, x)
+        to_beat = max((optimum.log_likelihood for optimum in proper), default=-np.inf)
+        optimum = _finish(problem, x, guess, to_beat)
         if problem.degeneracy(optimum.x):
             degenerate.append(optimum)
         else:
@@ -92,12 +94,12 @@ def _climb_roughly(problem: Problem, start: Floats) -> tuple[float, Floats]:
     return best
 
 
-def _finish(problem: Problem, x: Floats, guess: Floats | None) -> Optimum:
-    optimum = refine(problem, problem.canonical(x), guess)
+def _finish(problem: Problem, x: Floats, guess: Floats | None, to_beat: float) -> Optimum:
+    optimum = refine(problem, problem.canonical(x), guess, to_beat)
     # Climbing can cross into the part of the space that the convention maps elsewhere.
     for _ in range(3):
         x = problem.canonical(optimum.x)
         if np.array_equal(x, optimum.x):
             break
-        optimum = refine(problem, x)
+        optimum = refine(problem, x, None, to_beat)
     return optimum

@@ -84,6 +84,10 @@ def latent_system_problem(
     guesses[1:] = [with_growth(guess, working, structure, scales) for guess in guesses[1:]]
     if structure.is_reported("gompertz_level"):
         guesses[0]["gompertz_rate"] = guesses[-1]["gompertz_rate"]
+    if structure.is_reported("theta"):
+        # A steep individual hazard that selection flattens is a maximum of its own.
+        steep = {"theta": guesses[-1]["theta"] + 0.3 * scales.fastest}
+        guesses.append(guesses[-1] | steep)
     return LatentSystemProblem(
         Stratified(subjects, general, step, n_threads), constraints, scales, guesses
     )

@@ -83,12 +83,25 @@ def _units(subjects: Subjects, structure: Structure, constraints: Constraints) -
 
     loading = np.nan_to_num(held("loading")) * (subjects.n_measured.sum(axis=0) > 0)[:, None]
     strength = np.abs(loading / marker_scale[:, None]).max(axis=0)
-    own_scale = np.sqrt(np.nan_to_num(np.diag(held("gamma0")), nan=1.0))
-    y_scale = 1 / np.where(strength > 0, strength, 1 / np.where(own_scale > 0, own_scale, 1.0))
+    y_scale = 1 / np.where(strength > 0, strength, 1.0)
+    # Any other variable takes them from what is fixed, the first of these that is.
+    rate = typical_hazards(subjects, structure.n_causes)[0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pushes = np.nan_to_num(np.abs(held("a1") / y_scale[:, None]))[strength > 0]
+        implied = [
+            np.sqrt(np.diag(held("gamma0"))),
+            np.abs(np.diag(held("b"))) * np.sqrt(follow_up),
+            0.5 / (pushes.max(axis=0, initial=0.0) * follow_up),
+            np.sqrt(0.1 * rate / np.diag(held("mu2"))),
+        ]
+    own_scale = np.select([np.isfinite(scale) & (scale > 0) for scale in implied], implied, 1.0)
+    y_scale = np.where(strength > 0, y_scale, own_scale)
     known = ~np.isnan(held("offset")) & ~np.isnan(held("loading")).any(axis=1)
     scaled = (loading * y_scale / marker_scale[:, None])[known]
     target = ((marker_centre - held("offset")) / marker_scale)[known]
-    y_centre = np.where(scaled.any(axis=0), np.linalg.pinv(scaled) @ target * y_scale, 0.0)
+    y_centre = np.where(
+        scaled.any(axis=0), np.linalg.pinv(scaled) @ target * y_scale, np.nan_to_num(held("m0"))
+    )
 
     rows, row_weight = subjects.covariates, weight
     if subjects.row_covariates is not None:

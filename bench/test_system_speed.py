@@ -1,0 +1,127 @@
+"""The general model on `pbcseq`: against stpm where R has it, and otherwise against Numba."""
+
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gdsurv as gd
+from cohorts import cohort, numba_arrays
+
+TWO_MARKERS = ["log_bili", "albumin"]
+FOUR_MARKERS = [*TWO_MARKERS, "log_protime", "log_ast"]
+COPIES = 10
+
+# Answers each line on standard input with one value of stpm's two-marker likelihood.
+STPM_SERVER = """
+suppressMessages(library(stpm))
+spans <- as.matrix(read.csv(commandArgs(TRUE)[1]))
+centre <- matrix(c(0.5, 3.5))
+requests <- file("stdin", "r")
+while (length(readLines(requests, 1))) {
+  cat(.Call("complikMD", spans, nrow(spans), ncol(spans), diag(-0.05, 2), centre, diag(0.01, 2),
+            matrix(c(0.3, 0.2)), centre, 0.01, 0, 2, 1e-2, FALSE, FALSE, PACKAGE = "stpm"), "\\n")
+  flush(stdout())
+}
+"""
+
+
+@pytest.fixture(scope="module")
+def value_and_gradient():
+    """One evaluation as the optimiser makes it, at the two-marker optimum."""
+    X, y = cohort(COPIES)
+    fit = gd.JointDiffusionSurvival(markers=TWO_MARKERS, n_threads=1).fit(X, y)
+    assert fit.log_likelihood_ == pytest.approx(COPIES * -2659.1193, abs=0.01)
+    return lambda: fit._fit.problem.evaluate(fit._fit.x)
+
+
+def test_two_markers_against_stpm(speedup, value_and_gradient, tmp_path):
+    rscript = shutil.which("Rscript")
+    if (
+        not rscript
+        or subprocess.run([rscript, "-e", "library(stpm)"], capture_output=True).returncode
+    ):
+        pytest.skip("R's stpm is not installed")
+    X, y = cohort(COPIES)
+    following = X.groupby("id")[["visit_time", *TWO_MARKERS]].shift(-1)
+    is_last = following["visit_time"].isna().to_numpy()
+    spans = {
+        "event": (y["event"] & is_last).astype(int),
+        "start": X["visit_time"].to_numpy(),
+        "stop": np.where(is_last, y["time"], following["visit_time"]),
+    }
+    for name in TWO_MARKERS:
+        spans |= {
+            name: X[name].to_numpy(),
+            f"next_{name}": np.where(is_last, X[name], following[name]),
+        }
+    pd.DataFrame(spans).to_csv(tmp_path / "spans.csv", index=False)
+    (tmp_path / "server.R").write_text(STPM_SERVER)
+    command = [rscript, tmp_path / "server.R", tmp_path / "spans.csv"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as r:
+
+        def theirs():
+            print(file=r.stdin, flush=True)
+            assert np.isfinite(float(r.stdout.readline()))
+
+        theirs()
+        name = f"two markers, value and gradient of {len(X):,} visits, against stpm's value"
+        speedup(name, value_and_gradient, theirs, 11, target=44)
+
+
+def test_two_markers_against_one_in_numba(speedup, value_and_gradient, baselines):
+    arrays = numba_arrays(*cohort(COPIES))
+    point = np.array([0.1, 0.05, 0.31, 0.25, 0.54, 1.0, 0.04, 0.2, 0.04])
+
+    def theirs():
+        """Its gradient takes a difference in each of nine parameters."""
+        for shift in np.eye(10, 9) * 1e-6:
+            assert np.isfinite(baselines.joint_log_likelihood(point + shift, *arrays))
+
+    theirs()
+    name = "the same, against Numba's value and gradient for one marker"
+    speedup(name, value_and_gradient, theirs, 21, target=1)
+
+
+def test_four_marker_fit(speedup, baselines):
+    X, y = cohort(1)
+    arrays = numba_arrays(*cohort(COPIES))
+
+    def ours():
+        fit = gd.JointDiffusionSurvival(markers=FOUR_MARKERS, n_threads=1).fit(X, y)
+        assert fit.converged_
+
+    baselines.joint_log_likelihood(np.full(9, 0.1), *arrays)  # compiles it
+    name = f"four-marker fit with errors, against Numba's of one marker on {COPIES} times the data"
+    speedup(name, ours, lambda: baselines.fit_joint_numba(*arrays), 5, target=0.7)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_memory_is_linear_in_visits(report, tmp_path):
+    code = f"""
+import re, sys
+from pathlib import Path
+import pandas as pd
+import gdsurv as gd
+def kilobytes(name):
+    return int(re.search(name + r":\\s*(\\d+)", Path("/proc/self/status").read_text())[1])
+X, y = pd.read_pickle(sys.argv[1])
+Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+before = kilobytes("VmRSS")
+gd.JointDiffusionSurvival(markers={TWO_MARKERS!r}, n_threads=1).fit(X, y).smooth(X, y)
+print((kilobytes("VmHWM") - before) * 1024 / len(X))
+"""
+    sizes = {}
+    for copies in (40, 400):
+        X, y = cohort(copies)
+        pd.to_pickle((X[["id", "visit_time", *TWO_MARKERS]], y), tmp_path / "cohort")
+        sizes[len(X)] = float(
+            subprocess.check_output([sys.executable, "-c", code, tmp_path / "cohort"])
+        )
+    figures = ", ".join(f"{size:.0f} at {n:,}" for n, size in sizes.items())
+    report(f"two-marker fit and smoothing, peak bytes a visit: {figures}")
+    small, large = sizes.values()
+    assert large < 1.1 * small
