@@ -180,6 +180,31 @@ def test_predict_from_a_latent_fit_keeps_ids_as_text(run, tmp_path):
     assert run("predict --times 2 --cohort", FORMATS / "latent-1.json", people)[0] == 2
 
 
+def test_predict_reads_categories_and_entry_as_the_fit_did(run, tmp_path):
+    X = gd.datasets.load_pbcseq()
+    X = X.assign(
+        code=np.array(["01", "02", "x"])[X["id"] % 3],
+        day=X["day"] + 300,
+        futime=X["futime"] + 300,
+        since=0,
+    )
+    X.to_csv(tmp_path / "all.csv", index=False)
+    model = tmp_path / "model.json"
+    run(
+        f"{JOINT} --event status=2 --covariates code --entry since --save",
+        model,
+        tmp_path / "all.csv",
+    )
+    X.query("id == 3").to_csv(tmp_path / "one.csv", index=False)
+    everyone, one = (
+        read_output(run("predict --times 2", model, tmp_path / f"{name}.csv"))
+        for name in ("all", "one")
+    )
+    assert_array_equal(one, everyone.query("id == 3"))
+    X.drop(columns="since").to_csv(tmp_path / "one.csv", index=False)
+    assert "needs the column 'since'" in run("predict --times 2", model, tmp_path / "one.csv")[2]
+
+
 def test_a_value_that_is_neither_a_cause_nor_censoring_is_refused(run, pbc_file):
     status, _, errors = run(f"{JOINT} --event status --causes death=2", pbc_file)
     assert status == 2

@@ -158,6 +158,12 @@ def test_the_hazard_stays_valid_beyond_the_data(small):
     assert (fit.model_.moments([3, 50]).hazard > 0).all()
 
 
+def test_a_slope_that_the_boundary_pins_has_no_error_bar(pbc):
+    row = joint(trends={"mu1": "linear"}).fit(*pbc).summary().loc["mu1_slope[albumin]"]
+    assert row["note"] == "on a boundary"
+    assert np.isnan(row["p_value"])
+
+
 def test_conventions_for_hidden_variables_cost_nothing(pbc):
     fit = joint(markers="log_bili", hidden=1).fit(*pbc)
     assert fit.params_["a1"][0, 1] > 0
@@ -174,6 +180,37 @@ def test_a_marker_that_nobody_has_becomes_hidden(small):
     with pytest.warns(UserWarning, match="'albumin' is never measured"):
         fit = joint(diagonal=True).fit(X.assign(albumin=nan), y)
     assert fit.log_likelihood_ >= joint(markers="log_bili").fit(X, y).log_likelihood_ - 1e-3
+
+
+def test_a_marker_that_a_stratum_lacks_is_unknown_there(small):
+    X, y, _ = small
+    X = X.assign(study=X["id"] % 2)
+    lacking = X.assign(albumin=X["albumin"].where(X["study"] == 0))
+    with pytest.warns(UserWarning, match="'albumin' is never measured in stratum 1"):
+        fit = joint(factors=1, strata="study").fit(lacking, y)
+    assert (np.isnan(fit.smooth(lacking).imputed[:, 1]) == (X["study"] == 1)).all()
+    assert (np.isnan(fit.predict_markers(lacking, [1]).mean[:, 0, 1]) == (X["study"] == 1)).all()
+    with pytest.warns(UserWarning, match="its values here are ignored"):
+        assert (fit.predict(X) == fit.predict(lacking)).all()
+
+
+def test_bounds_on_an_array_leave_its_held_entries_alone(small):
+    fit = joint(diagonal=True, fixed={"a0[0]": 9}, bounds={"a1": (None, -0.6), "a0": (-5, 5)}).fit(
+        *small[:2]
+    )
+    assert fit.params_["a1"][0, 1] == fit.params_["a1"][1, 0] == 0
+    assert (np.diag(fit.params_["a1"]) <= -0.6).all()
+
+
+def test_a_fixed_mu1_with_a_marker_far_from_zero(small):
+    X, y, _ = small
+    far = X.assign(albumin=X["albumin"] + 1000)
+    fit = joint(fixed={"mu1": 0}).fit(far, y)
+    assert fit.converged_
+    assert (
+        fit.log_likelihood_
+        > joint(fixed={"mu1": 0, "mu2[1,1]": 0}).fit(far, y).log_likelihood_ - 1e-3
+    )
 
 
 def test_a_loading_that_mixes_the_variables_is_pointed_out(small):
@@ -228,7 +265,8 @@ def test_latent_growth_reduces_to_the_gompertz_law(lung):
         ({"fixed": {"mu2[0,0]": 0, "mu1[0]": 1}}, "hazard is negative"),
         ({"fixed": without(TWO, "mu0") | {"mu0": 1e-4}}, "hazard is negative"),
         ({"fixed": {"mu2[1,1]": -1}}, r"mu2\[albumin,albumin\] must lie between 0"),
-        ({"diagonal": "mu1"}, "diagonal names 'mu1'"),
+        ({"diagonal": True, "bounds": {"a1[0,1]": (1, 2)}}, "value that diagonal gives"),
+        ({"markers": "albumin", "diagonal": "mu1"}, "diagonal names 'mu1'"),
         ({"hidden": -1}, "hidden must be a whole number"),
         ({"factors": 3}, "factors must be a whole number from 1 to 2"),
         ({"factors": 1, "loading": [1, 1]}, "not both"),

@@ -90,6 +90,14 @@ def test_curves_are_valid_at_every_time(fit, cohort):
     assert fit.predict_cumulative_hazard_function(X)[3](1e9) == np.inf
 
 
+def test_a_hazard_that_has_settled_is_known_at_any_time(pbc):
+    X, y = pbc
+    X, y = X.assign(visit_time=X["visit_time"] / 100), gd.outcome(y["event"], y["time"] / 100)
+    fit = gd.JointDiffusionSurvival(markers=MARKERS, trends={"a0": ("constant", [0.03])}).fit(X, y)
+    hazard = fit.predict_hazard(X[:1], [20, 1e7, 1e308])
+    assert_allclose(hazard, hazard[0, 0], rtol=1e-9)
+
+
 def test_the_smoother_imputes_better_than_the_filter():
     model = gd.DiffusionModel(**TWO)
     cohort = model.simulate(

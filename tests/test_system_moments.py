@@ -60,9 +60,12 @@ def test_functions_of_time(changes, breaks):
     assert_matches_twin(ALL_TERMS | changes, [0.0, 1.0, 7.5, 20.0], breaks)
 
 
-def test_a_hazard_that_is_infinite_at_the_start():
-    p = ALL_TERMS | {"mu0": lambda t: 0.1 / math.sqrt(t), "mu1": 0, "mu2": 0}
-    assert_allclose(gd.DiffusionModel(**p).moments([1, 9]).cumulative_hazard, [0.2, 0.6], atol=1e-8)
+@pytest.mark.parametrize("shape", [0.05, 0.5, 1.3])
+def test_a_weibull_hazard_even_if_infinite_at_the_start(shape):
+    p = ALL_TERMS | {"mu0": lambda t: shape * t ** (shape - 1), "mu1": 0, "mu2": 0}
+    assert_allclose(
+        gd.DiffusionModel(**p).moments([1, 9]).cumulative_hazard, [1, 9**shape], atol=1e-8
+    )
 
 
 def test_matrix_functions_causes_and_a_late_origin(each_build):

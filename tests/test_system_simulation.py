@@ -164,7 +164,7 @@ def test_covariates_hold_from_each_visit(as_function):
 def test_the_past_holds_what_was_measured():
     seen = {}
 
-    def record(t, past):
+    def record(t, past=None):
         summaries = (past.first(), past.last(), past.min(), past.max(), past.mean())
         seen[past.times.shape[1]] = (past, summaries)
         return 0.0
@@ -187,7 +187,7 @@ def test_the_past_holds_what_was_measured():
         ({"markers": ["a", "b", "c"]}, "more markers"),
         ({"markers": ["time", "b"]}, "its own column 'time'"),
         ({"noise_variance": [1, 2, 3]}, r"noise_variance must have shape \(2,\)"),
-        ({"noise_variance": lambda t: [1 - t, 1]}, "noise_variance cannot be negative"),
+        ({"noise_variance": lambda t: 1 - t}, "noise_variance cannot be negative"),
         ({"offset": lambda t, past: np.zeros(7)}, r"offset returned shape \(7,\) for 20 people"),
         ({"missing": 1.5}, "missing must hold probabilities"),
         ({"covariates": {"x": np.ones((20, 2))}, "coef": 0.1}, "'x' has values for 2 visits"),

@@ -1,7 +1,7 @@
 # Moving lanes through a timetable, each by steps of its own length. One step serves the
 # lanes that are in the same piece; the others take a step of length zero, which changes nothing.
 
-from libc.math cimport NAN, fabs
+from libc.math cimport INFINITY, NAN, fabs
 
 from gdcore.series_step cimport MOST_TERMS, Series, block_width, develop, state_within
 from gdcore.simd cimport (
@@ -103,8 +103,9 @@ cdef inline mask enter_piece(Stepper* s, vec time, mask wanted, bint from_before
     for lane in range(LANES):
         if (lanes_set(wanted) >> lane) & 1:
             piece = <Py_ssize_t>s.pieces[lane]
-            while ends[piece * PIECE_WIDTH] < times[lane] or (
-                ends[piece * PIECE_WIDTH] == times[lane] and not from_before
+            while ends[piece * PIECE_WIDTH] < INFINITY and (
+                ends[piece * PIECE_WIDTH] < times[lane]
+                or (ends[piece * PIECE_WIDTH] == times[lane] and not from_before)
             ):
                 piece += 1
             s.pieces[lane] = piece

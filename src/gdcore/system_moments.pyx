@@ -17,7 +17,9 @@ from gdcore.stepper cimport (
     Step, Stepper, cause_hazard, enter_piece, fit_step, halve, is_lost, open_stepper, safe_time,
     short_of, stepper_size, take, take_step, try_step,
 )
-from gdcore.timetable cimport Timetable, state_width, timetable_from
+from gdcore.timetable cimport (
+    END, PIECE_WIDTH, Timetable, hazard_width, process_width, state_width, timetable_from,
+)
 from gdcore.vector_math cimport exp
 
 
@@ -120,12 +122,34 @@ cdef void count_euler_deaths(Stepper* s, const Step* step, vec start, Progress* 
     p.integrals[n_causes] += before * step.length
 
 
+cdef bint is_level(const double* powers, Py_ssize_t n_terms, Py_ssize_t width) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(width, n_terms * width):
+        if powers[j] != 0:
+            return False
+    return True
+
+
+cdef bint never_changes(const Timetable* table, Py_ssize_t piece) noexcept nogil:
+    """Whether a piece's polynomials are constants that hold for ever."""
+    cdef Py_ssize_t n = table.hazard_terms
+    cdef Py_ssize_t width = hazard_width(table.k)
+    cdef Py_ssize_t cause
+    if table.pieces[piece * PIECE_WIDTH + END] < INFINITY:
+        return False
+    for cause in range(table.n_causes):
+        if not is_level(table.hazard + (piece * table.n_causes + cause) * n * width, n, width):
+            return False
+    n, width = table.process_terms, process_width(table.k)
+    return is_level(table.process + piece * n * width, n, width)
+
+
 cdef mask is_steady(const Stepper* s, const Step* step) noexcept nogil:
-    """Lanes at rest under coefficients that never change, so that the hazard is constant."""
+    """Lanes at rest under coefficients that will not change, so that the hazard is constant."""
     cdef const Timetable* table = s.table
     cdef mask steady = step.moving & less(0.25, step.length * step.rate)
     cdef Py_ssize_t j
-    if table.n_pieces * table.process_terms * table.hazard_terms > 1 or s.least_rate > 0:
+    if not any_lane(steady) or s.least_rate > 0 or not never_changes(table, s.piece):
         return steady & ~steady
     for j in range(state_width(table.k)):
         steady = steady & less_equal(

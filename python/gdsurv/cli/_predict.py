@@ -1,6 +1,7 @@
 """``gdsurv predict``: from a saved fit and a CSV file to a table of forecasts."""
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from gdsurv._typing import Floats
 from gdsurv.cli import _options
 from gdsurv.cli._tables import read_times, take_logarithms
 from gdsurv.data._columns import Columns, as_numbers
+from gdsurv.data._covariates import Feature
 from gdsurv.data._files import read_csv, write_csv
 from gdsurv.saving._file import Preparation, read_model
 
@@ -55,11 +57,8 @@ def register(commands: Any) -> None:
 
 def _run(options: argparse.Namespace) -> None:
     estimator, preparation = read_model(options.model)
-    given = [
-        name
-        for name in (*_BY_ROW, *_FOR_COHORT, "cohort")
-        if getattr(options, name) not in (None, False, [])
-    ]
+    given = [name for name in (*_BY_ROW, *_FOR_COHORT, "cohort") if getattr(options, name)]
+    given += ["horizon"] * (options.horizon == 0)
     options.times = list(dict.fromkeys(options.times))
     if not options.times:
         raise ValueError("--times needs at least one time.")
@@ -76,6 +75,11 @@ def _run(options: argparse.Namespace) -> None:
     write_csv(result, options.out)
 
 
+def _text_columns(features: Iterable[Feature]) -> list[str]:
+    """Return those whose categories are text, even if a file has only ones such as 01."""
+    return [f.label for f in features if f.levels and all(isinstance(x, str) for x in f.levels)]
+
+
 def _by_time(name: str, values: Floats, times: list[float]) -> pd.DataFrame:
     return pd.DataFrame(values, columns=[f"{name}_{time:.12g}" for time in times])
 
@@ -83,7 +87,7 @@ def _by_time(name: str, values: Floats, times: list[float]) -> pd.DataFrame:
 def _predict_latent(
     estimator: LatentDiffusionSurvival, preparation: Preparation, options: argparse.Namespace
 ) -> pd.DataFrame:
-    table = read_csv(options.file, as_text=["id"])
+    table = read_csv(options.file, as_text=["id", *_text_columns(estimator._encoder.features)])
     take_logarithms(table, preparation.log, preparation.log)
     X = pd.DataFrame(
         {f.column: Columns(table)[f.label] for f in estimator._encoder.features}, index=table.index
@@ -97,18 +101,26 @@ def _predict_joint(
     estimator: JointDiffusionSurvival, preparation: Preparation, options: argparse.Namespace
 ) -> pd.DataFrame:
     form, structure, times = estimator._design.form, estimator._structure, options.times
-    table = read_csv(options.file, as_text=[str(form.subject)])
+    features = [*form.encoder.features, *filter(None, [form.strata])]
+    table = read_csv(options.file, as_text=[str(form.subject), *_text_columns(features)])
     for name in (form.subject, form.time):
         Columns(table).position(name)
     parts = [table[[form.subject, form.time]].copy()]
     take_logarithms(table, preparation.log, preparation.log)
-    if preparation.entry in table:
-        entry = read_times(table, preparation.entry, preparation.time_divisor)
-    else:
-        entry = None
-    table[form.time] = read_times(table, form.time, preparation.time_divisor, allow_missing=True)
-    if entry is not None:
-        table["entry"] = entry
+    times_of = {form.time: form.time}
+    if estimator._enters_before_visits:
+        times_of["entry"] = preparation.entry or "entry"
+        if times_of["entry"] not in table:
+            raise ValueError(
+                f"In the fit, subjects entered before their first visit, so the file needs the "
+                f"column {times_of['entry']!r}. Where entry is the first visit, repeat its time."
+            )
+    divided = {
+        name: read_times(table, source, preparation.time_divisor, allow_missing=True)
+        for name, source in times_of.items()
+    }
+    for name, values in divided.items():
+        table[name] = values
     if options.cohort:
         return _project(estimator, table, preparation, options)
 

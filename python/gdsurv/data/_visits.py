@@ -178,6 +178,15 @@ class Visits:
         rows[self._order] = np.arange(len(rows)) + np.cumsum(self.waits)[self._subject]
         return rows
 
+    def ignore(self, unwanted: Flags) -> Flags:
+        """Treat markers as missing by (stratum, marker), and return those that had values."""
+        found = np.zeros_like(unwanted)
+        if unwanted.any():
+            stratum = self._stratum[self._subject]
+            rows, markers = np.nonzero(unwanted[stratum] & ~np.isnan(self._value))
+            self._value[rows, markers], found[stratum[rows], markers] = np.nan, True
+        return found
+
     def last_table_rows(self) -> Integers:
         """Find each subject's last row in the table."""
         return np.asarray(self._order[self._first[1:] - 1])

@@ -17,7 +17,7 @@ from gdsurv.data._visits import Visits, visit_table
 from gdsurv.estimators._concordance import concordance
 from gdsurv.estimators._joint_base import log_hazard
 from gdsurv.estimators._joint_forecasts import JointForecasts
-from gdsurv.estimators._system._design import Design
+from gdsurv.estimators._system._design import Design, unmeasured
 
 
 class JointDiffusionSurvival(JointForecasts):
@@ -193,7 +193,7 @@ class JointDiffusionSurvival(JointForecasts):
         result, subjects, structure = self._fit_visits(visits, outcomes, design)
         validate_data(self, table.header(), skip_check_array=True)
         self._design, self._enters_before_visits = design, bool(visits.waits.any())
-        self._midlife = subjects.midlife
+        self._midlife, self._unmeasured = subjects.midlife, unmeasured(structure, subjects)
         self.unique_times_ = np.unique(subjects.exit - subjects.entry)
         self._keep_diffusion(result, structure, count_of(subjects.weight))
         return self

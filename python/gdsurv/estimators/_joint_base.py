@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gdsurv._threads import thread_count
-from gdsurv._typing import Floats, Table
+from gdsurv._typing import Flags, Floats, Table
 from gdsurv._warnings import warn
 from gdsurv.data._columns import Columns
 from gdsurv.data._estimability import check_events
@@ -19,7 +20,7 @@ from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._diffusion import DiffusionEstimator
 from gdsurv.estimators._joint_problem import joint_problem
 from gdsurv.estimators._system._conventions import held_values
-from gdsurv.estimators._system._design import Design, unmeasured
+from gdsurv.estimators._system._design import Design, unmeasured, warn_of_unmeasured
 from gdsurv.estimators._system._starts import system_problem
 from gdsurv.estimators._system._structure import Structure
 from gdsurv.inference._fit import Fit
@@ -30,6 +31,8 @@ class JointEstimator(DiffusionEstimator):
 
     _design: Design
     _enters_before_visits: bool
+    _unmeasured: Flags
+    """(strata, markers) Those of which the fit knows nothing."""
 
     def _fit_visits(
         self, visits: Visits, outcomes: Outcomes, design: Design
@@ -39,14 +42,15 @@ class JointEstimator(DiffusionEstimator):
         strata = () if form.strata is None else form.strata.levels or ()
         check_events(subjects, outcomes.event_name, list(design.causes or ()), strata)
         structure = design.structure((float(subjects.origin.min()), float(subjects.exit.max())))
+        absent = unmeasured(structure, subjects)
+        warn_of_unmeasured(structure, absent, "nothing sets its origin or scale")
         if self._is_plain(structure, subjects):
             constraints = self._plain_constraints(structure)
             noiseless = [constraints.value_of("noise_variance") == 0]
             visits.check_repeats(noiseless=noiseless, warn_of_duplicates=True)
-            unmeasured(structure, subjects)
             plain = joint_problem(subjects, constraints, form.step, n_threads)
             return self._solve(plain, subjects, structure, form.covariates), subjects, structure
-        constraints = design.constraints(structure, subjects)
+        constraints = design.constraints(structure, absent)
         noise = held_values(constraints, structure.index["noise_variance"][:, 0, 0])
         visits.check_repeats(noiseless=(noise == 0).all(axis=0).tolist(), warn_of_duplicates=True)
         problem = system_problem(subjects, structure, constraints, form.step, n_threads)
@@ -56,7 +60,10 @@ class JointEstimator(DiffusionEstimator):
         """Say whether the one-variable kernels, and their names for parameters, will do."""
         requests = [m for m in (self.fixed, self.bounds, self.start) if isinstance(m, Mapping)]
         by_entry = any(
-            str(name).endswith("]") and name not in structure.names for m in requests for name in m
+            (mapping is not self.bounds and _leaves_free(value))
+            or (str(name).endswith("]") and name not in structure.names)
+            for mapping in requests
+            for name, value in mapping.items()
         )
         return (
             structure.k == 1
@@ -109,9 +116,17 @@ class JointEstimator(DiffusionEstimator):
 
     def _visits(self, table: Columns, entry: Floats | None) -> Visits:
         visits = Visits(table, self._design.form, entry)
+        ignored = visits.ignore(self._unmeasured)
+        warn_of_unmeasured(self._structure, ignored, "its values here are ignored")
         noise = self._estimate[self._structure.index["noise_variance"][:, 0, 0]]
         visits.check_repeats(noiseless=(noise == 0).all(axis=0).tolist(), warn_of_duplicates=False)
         return visits
+
+
+def _leaves_free(value: Any) -> bool:
+    return value is None or (
+        not np.isscalar(value) and bool(pd.isna(np.array([value], dtype=object)).any())
+    )
 
 
 def log_hazard(forecast: Forecast) -> Floats:

@@ -92,7 +92,7 @@ class JointForecasts(JointEstimator):
         MarkerForecast
             With ``mean`` and ``variance``, of shape (rows, times) for one marker.
         """
-        return forecast_markers(self._system_forecast(X), as_times(times).copy())
+        return forecast_markers(self._system_forecast(X), self._gauges(), as_times(times).copy())
 
     def predict_cumulative_incidence(self, X: Table, times: ArrayLike) -> Floats:
         """Predict the probability of having left by each cause.
@@ -180,7 +180,9 @@ class JointForecasts(JointEstimator):
             else float(as_times(as_number(horizon, "horizon"), "horizon")[0])
         )
         counted = np.flatnonzero(weight)
-        return project_cohort(forecast.rows(counted), weight[counted], as_times(times).copy(), end)
+        return project_cohort(
+            forecast.rows(counted), self._gauges(), weight[counted], as_times(times).copy(), end
+        )
 
     def readings(
         self,
@@ -221,6 +223,10 @@ class JointForecasts(JointEstimator):
         when = self._midlife if time is None else as_number(time, "time")
         return readings(self._system, when, values, level)
 
+    def _gauges(self) -> Floats:
+        """Return each stratum's, with NaN for a marker of which the fit knows nothing."""
+        return np.where(self._unmeasured[:, :, None], np.nan, self._system.gauges())
+
     def _system_forecast(self, X: Table) -> SystemForecast:
         check_is_fitted(self)
         visits = self._visits_alone(X)
@@ -232,6 +238,6 @@ class JointForecasts(JointEstimator):
         states, log_likelihood = self._system.states(subjects, self.n_threads, smooth=smooth)
         mean, variance = self._system.moments(states[visits.latest_rows()])
         rows = visits.table_rows()
-        gauges = self._system.gauges()[np.repeat(subjects.stratum, subjects.n_rows)[rows]]
+        gauges = self._gauges()[np.repeat(subjects.stratum, subjects.n_rows)[rows]]
         names = (self._structure.variables, self._structure.markers)
         return states_of(mean, variance, gauges, subjects.value[rows], log_likelihood, names)

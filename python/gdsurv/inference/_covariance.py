@@ -18,7 +18,7 @@ class Uncertainty:
     """By how much survey weights inflate a likelihood-ratio statistic; 1 without them."""
     on_boundary: Flags
     vanishes: Flags
-    """Sums of squares that have all gone to zero."""
+    """Entries of a factored matrix that its boundary holds at zero."""
     undetermined: Flags
     near_zero: Flags
     covariance: Floats
@@ -62,6 +62,12 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
 
     sums_squares = by_parameter(~problem.is_direct) & (problem.constraints.least == 0)
     vanishes = sums_squares & (np.abs(estimate) <= 3e-4 * reach)
+    if not problem.is_direct.all():
+        # A boundary can also pin a difference of such sums, as it can a slope. Off the boundary
+        # the entry would move, so an error far below that movement is the boundary's doing.
+        nearby = with_jacobian(problem.values, x + 0.1 * np.cos(np.arange(len(x))))[1]
+        typical = np.abs(nearby) @ scale / np.sqrt(problem.size / problem.mean_weight)
+        vanishes |= by_parameter(~problem.is_direct) & (std_error < 1e-4 * typical)
     # Near zero the error of a square shrinks with it, and so understates the doubt.
     barely = sums_squares & (np.abs(estimate) < std_error / 2)
     return Uncertainty(

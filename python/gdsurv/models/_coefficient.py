@@ -35,7 +35,7 @@ class Coefficient:
         """Validate a constant now, and a function whenever it is called."""
         if not callable(value):
             return cls(name, shape, as_array(value, name, shape), None, False)
-        return cls(name, shape, None, value, _required_arguments(value, name) == 2)
+        return cls(name, shape, None, value, _count_arguments(value, name) == 2)
 
     def at(self, times: Floats, past: Past | None = None) -> Floats:
         """Return its values, of shape (times, ...). A `past` has one person for each time."""
@@ -98,7 +98,7 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(length for length in shape if length != 1)
 
 
-def _required_arguments(function: Callable[..., Any], name: str) -> int:
+def _count_arguments(function: Callable[..., Any], name: str) -> int:
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -107,4 +107,4 @@ def _required_arguments(function: Callable[..., Any], name: str) -> int:
     required = sum(p.default is p.empty and p.kind != p.VAR_POSITIONAL for p in positional)
     if not positional or required > 2:
         raise ValueError(f"The function given for {name} must take (t) or (t, past).")
-    return required
+    return 2 if len(positional) > 1 and positional[1].name == "past" else required

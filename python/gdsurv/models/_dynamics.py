@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -163,8 +164,11 @@ class Gauges:
             loading = np.eye(n_markers, k)
 
         def each_marker(value: Any, name: str) -> Coefficient:
-            shared = np.isscalar(value) and not isinstance(value, str)
-            return Coefficient.read([value] * n_markers if shared else value, name, (n_markers,))
+            def spread(result: Any) -> Any:
+                return [result] * n_markers if isinstance(result, numbers.Real) else result
+
+            read = Coefficient.read(spread(value), name, (n_markers,))
+            return replace(read, function=lambda *at: spread(value(*at))) if read.function else read
 
         gauges = cls(
             Coefficient.read(loading, "loading", (n_markers, k)),

@@ -70,6 +70,9 @@ def project_system(
         max(1, min(n_threads, n * n_times * k * k // _WORK_PER_THREAD)),
         **{str(name): output for name, output in outputs.items()},
     )
+    if "cumulative" in outputs:
+        # Rounding can take one that is all but zero just below it.
+        np.maximum(outputs["cumulative"], 0.0, out=outputs["cumulative"])
     return outputs if restore is None else {name: v[:, restore] for name, v in outputs.items()}
 
 

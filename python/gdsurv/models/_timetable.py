@@ -88,10 +88,10 @@ def cover(
     cell = first[span] + runs(np.zeros_like(count), count)
     low, high = np.maximum(cell * width, low[span]), np.minimum((cell + 1) * width, high[span])
     done: list[Pieces] = []
-    n_pieces = 0
+    n_pieces, typical = 0, None
     while len(span):
         own_past = None if past is None else past._take(span)
-        powers, fits = _interpolate(dynamics, low, high, own_past, reach)
+        powers, fits, typical = _interpolate(dynamics, low, high, own_past, reach, typical)
         done.append(Pieces(span, low, high, powers).take(fits))
         span, low, high = span[~fits], low[~fits], high[~fits]
         n_pieces += len(fits)
@@ -108,9 +108,14 @@ def cover(
 
 
 def _interpolate(
-    dynamics: Dynamics, low: Floats, high: Floats, past: Past | None, reach: float
-) -> tuple[Floats, Flags]:
-    """Return each piece's polynomial, and whether it fits."""
+    dynamics: Dynamics,
+    low: Floats,
+    high: Floats,
+    past: Past | None,
+    reach: float,
+    typical: Floats | None,
+) -> tuple[Floats, Flags, Floats]:
+    """Return each piece's polynomial, whether it fits, and the first mesh's `typical` sizes."""
     centre, width = (low + high) / 2, high - low
     # The ends are sampled from within, so that a jump exactly there needs no halving.
     inset = np.minimum(np.maximum(1e-15 * width, np.spacing(np.abs(centre) + width)), width / 2)
@@ -129,15 +134,18 @@ def _interpolate(
     largest = np.maximum.reduceat(size, np.cumsum(widths) - widths, axis=1)
     size += 1e-5 * np.repeat(largest, widths, axis=1)
     # Near time 0, where a power of t may be singular, much shorter pieces can be told apart.
-    extent = np.clip(64 * np.abs(centre), 1e-7 * reach, reach)
+    extent = np.clip(64 * np.abs(centre), 1e-250 * reach, reach)
     share = np.minimum(_TOLERANCE * extent / np.maximum(width, 1e-300), 1.0)
     allowed = size * np.maximum(share, _TOLERANCE)[:, None]
     too_short = (share > 0.3) | (width <= 8 * np.spacing(np.abs(centre)))
+    typical = np.median(size, axis=0) if typical is None else typical
+    adds_nothing = (width[:, None] * size <= _TOLERANCE * reach * typical).all(axis=1)
+    too_short |= (low == 0) & (width <= _TOLERANCE * reach) & adds_nothing
     fits = too_short | (np.abs(series[-2:]) <= allowed).all(axis=(0, 2))
     series[(np.abs(series) <= 0.1 * allowed) | too_short[:, None]] = 0.0
     powers = np.tensordot(_TO_POWERS, series, axes=1)
     powers[0] += middle
-    return _trimmed(powers.transpose(1, 0, 2)), fits
+    return _trimmed(powers.transpose(1, 0, 2)), fits, typical
 
 
 def _trimmed(powers: Floats) -> Floats:

@@ -35,6 +35,7 @@ def describe(estimator: Estimator) -> dict[str, Any]:
             "summaries": [{"name": s.label, "default": s.default} for s in form.summaries],
             "strata": None if form.strata is None else _feature(form.strata),
             "enters_before_visits": estimator._enters_before_visits,
+            "unmeasured": from_array(estimator._unmeasured.astype(float)),
             "midlife": estimator._midlife,
         }
     else:
@@ -105,6 +106,8 @@ def rebuild(document: dict[str, Any]) -> Estimator:
         estimator._enters_before_visits = bool(data["enters_before_visits"])
         estimator._midlife = _number(data, "midlife")
         structure = estimator._design.structure((first, last))
+        shape = (structure.n_strata, len(structure.markers))
+        estimator._unmeasured = to_array(data["unmeasured"], shape, "unmeasured") > 0
     elif document["estimator"] == "LatentDiffusionSurvival":
         estimator = LatentDiffusionSurvival(**settings)
         estimator._encoder, estimator._settings = encoder, estimator.get_params()

@@ -74,6 +74,10 @@ class SystemChart:
         self._is_centred = ~(in_last_row.any(axis=(2, 3)) | dead[:, :, 0, -1]) & (
             trending == sorted(trending, reverse=True)
         )
+        # Uncentred, a variable far from zero acts on the hazard through a long lever.
+        lever = np.append(np.hypot(1.0, units.y_centre / units.y_scale), 1.0)
+        levers = np.where(self._is_centred[..., None, None], 1.0, np.outer(lever, lever))
+        self._hazard_size = (scales.hazard[:, None, None] / levers)[:, :, None]
         self.orientation = Orientation(structure, constraints)
 
         factored = [part for part, _ in (*self._starts, *self._hazards.values())]
@@ -164,13 +168,16 @@ class SystemChart:
         working["gamma0"] = size * np.stack(gamma0, axis=1)[:, :, None]
         shape = (len(coordinates), *rate.shape[1:3], len(structure.trend("hazard")))
         working["hazard"] = np.empty((*shape, structure.k + 1, structure.k + 1), dtype=x.dtype)
-        for (stratum, cause), (part, _) in self._hazards.items():
-            matrix = (
-                part.matrices(coordinates, hazards[stratum, cause]) * self._scales.hazard[cause]
-            )
-            centred = matrix if self._is_centred[stratum, cause] else units.shift_hazard(matrix, 1)
-            working["hazard"][:, stratum, cause] = centred
+        for place, constants in hazards.items():
+            working["hazard"][:, place[0], place[1]] = self._hazard(place, coordinates, constants)
         return working
+
+    def _hazard(self, place: tuple[int, ...], coordinates: Numbers, constants: Numbers) -> Numbers:
+        """Return the working matrices of one stratum and cause."""
+        matrices = (
+            self._hazards[place][0].matrices(coordinates, constants) * self._hazard_size[place]
+        )
+        return matrices if self._is_centred[place] else self._units.shift_hazard(matrices, 1)
 
     def _linear(self, flat: Numbers, per_y: Numbers) -> Families:
         user = self._held[self._solved] * np.where(self._in_y, per_y, 1.0) - self._at_zero
@@ -183,7 +190,7 @@ class SystemChart:
         """Return the given entries of gamma0 and the hazards, in the coordinates' units."""
         size = s.reshape(-1, 1, 1, s.shape[-1]) * self._scales.sizes.get("gamma0", 1.0)
         starts = [constants / (size * np.swapaxes(size, 2, 3)) for _, constants in self._starts]
-        scale = self._units.hazard_scale(s, rate) / self._scales.hazard[:, None, None, None]
+        scale = self._units.hazard_scale(s, rate) / self._hazard_size
         return starts, {
             place: constants * scale[:, place[0], place[1]]
             for place, (_, constants) in self._hazards.items()
@@ -207,11 +214,24 @@ class SystemChart:
         gamma0 = working["gamma0"][0, :, 0] / self._scales.sizes.get("gamma0", 1.0) ** 2
         for (part, _), target, constants in zip(self._starts, gamma0, starts, strict=True):
             part.place(x, target, constants[0], ridge)
-        for (stratum, cause), (part, _) in self._hazards.items():
-            target = working["hazard"][0, stratum, cause] / self._scales.hazard[cause]
-            if not self._is_centred[stratum, cause]:
-                target = self._units.shift_hazard(target, -1)
-            part.place(x, target, hazards[stratum, cause][0], ridge)
+        for place, constants in hazards.items():
+            x = self._place_hazard(place, x, working["hazard"][0][place], constants, ridge)
         x = np.nan_to_num(x[self.free], posinf=0.0, neginf=0.0)
         x[self.folds & (x == 0)] = np.sqrt(ridge)
         return np.asarray(np.clip(x, self.lower, self.upper))
+
+    def _place_hazard(
+        self, place: tuple[int, ...], x: Floats, target: Floats, constants: Floats, ridge: float
+    ) -> Floats:
+        aims = [target / self._scales.hazard[place[1]]]
+        if not self._is_centred[place]:
+            # Far from zero, fixed values can undo the cancellation that the target relies on. The
+            # same numbers, read as uncentred, then at least give a hazard of the right size.
+            aims.insert(0, self._units.shift_hazard(target, -1) / self._hazard_size[place])
+        points = [x.copy() for _ in aims]
+        for point, aim in zip(points, aims, strict=True):
+            self._hazards[place][0].place(point, aim, constants[0], ridge)
+        misses = np.abs(self._hazard(place, np.array(points), constants) - target).sum(
+            axis=(1, 2, 3)
+        )
+        return points[int(np.argmin(np.nan_to_num(misses, nan=np.inf)))]

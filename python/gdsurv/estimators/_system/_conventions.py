@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +10,12 @@ import numpy as np
 
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv._warnings import warn
-from gdsurv.data._columns import as_list
 from gdsurv.data._messages import first_few
 from gdsurv.estimators._system._requests import Requests
 from gdsurv.estimators._system._structure import GROWTH, Structure
 from gdsurv.inference._constraints import Constraints, read_constraints
 from gdsurv.models._dynamics import HAZARD
 from gdsurv.models._validity import hazard_matrix, is_indefinite
-
-MATRICES = ("a1", "b", "mu2", "gamma0")
 
 
 class Holds:
@@ -27,27 +25,41 @@ class Holds:
         self.structure, requests = structure, Requests(structure)
         given = requests.values(fixed, "fixed")
         starts = requests.values(start, "start")
+        held = {name: value for name, value in given.items() if value is not None}
+        # Bounds on a whole array are meant for its free entries.
+        ranges, in_arrays = requests.ranges(bounds)
         self.user = self.constraints = read_constraints(
             structure.names,
             {structure.names[i] for i in _non_negative(structure)},
-            {name: value for name, value in given.items() if value is not None},
-            requests.ranges(bounds),
+            held,
+            {
+                name: pair
+                for name, pair in ranges.items()
+                if not (name in held and name in in_arrays)
+            },
             {name: value for name, value in starts.items() if value is not None},
         )
+        self._yields = np.isin(structure.names, list(in_arrays))
         self._freed = np.isin(structure.names, [name for name in given if given[name] is None])
         for family in GROWTH:
             if not structure.is_reported(family):
                 self.hold(structure.index[family], 0.0)
 
-    def hold(self, index: Integers, value: Floats | float, *, force: bool = False) -> None:
-        """Fix entries that are still free, at the nearest values that their bounds allow."""
+    def hold(self, index: Integers, value: Floats | float, reason: str | None = None) -> None:
+        """Fix entries that are still free.
+
+        Without a `reason` the value is only a convention, and gives way to an entry's own bounds.
+        """
         index, values = np.broadcast_arrays(index, value)
         now = self.constraints
-        chosen = (
-            (index >= 0) & ~np.isnan(values) & ~now.fixed[index] & (force | ~self._freed[index])
-        )
-        at, lower, upper = index[chosen], now.lower.copy(), now.upper.copy()
-        lower[at] = upper[at] = np.clip(values[chosen], lower[at], upper[at])
+        chosen = (index >= 0) & ~np.isnan(values) & ~now.fixed[index] & ~self._freed[index]
+        at, values, lower, upper = index[chosen], values[chosen], now.lower.copy(), now.upper.copy()
+        allowed = np.where(self._yields[at], values, np.clip(values, lower[at], upper[at]))
+        if reason is not None and (clashes := [now.names[i] for i in at[allowed != values]]):
+            raise ValueError(
+                f"bounds rules out the value that {reason} gives {first_few(clashes)}."
+            )
+        lower[at] = upper[at] = allowed
         self.constraints = replace(now, lower=lower, upper=upper)
 
     def sets(self, *indices: Integers, nonzero: bool) -> bool:
@@ -56,23 +68,19 @@ class Holds:
         held = self.user.fixed & ((self.user.lower != 0) | (not nonzero))
         return bool(held[index[index >= 0]].any())
 
-    def keep_diagonal(self, diagonal: Any) -> None:
+    def keep_diagonal(self, families: Collection[str]) -> None:
         """Hold off-diagonal entries at zero."""
-        is_flag = isinstance(diagonal, bool | np.bool_)
-        families = (MATRICES if diagonal else ()) if is_flag else as_list(diagonal)
-        if unknown := [family for family in families if family not in MATRICES]:
-            raise ValueError(
-                f"diagonal names {first_few(unknown)}. Give True, or any of {first_few(MATRICES)}."
-            )
         off = ~np.eye(self.structure.k, dtype=bool)
         for family in families:
-            self.hold(self.structure.index[str(family)][..., off], 0.0)
+            self.hold(self.structure.index[family][..., off], 0.0, "diagonal")
 
     def measure_by(self, loading: Floats, unmeasured: Flags) -> None:
         """Hold known loadings, and pin what no marker shows. `unmeasured` is (strata, markers)."""
         index = self.structure.index
-        self.hold(index["loading"], loading)
-        self.hold(index["offset"], np.where(np.isnan(loading).any(axis=1), np.nan, 0.0))
+        self.hold(index["loading"], loading, "the loading")
+        self.hold(
+            index["offset"], np.where(np.isnan(loading).any(axis=1), np.nan, 0.0), "the loading"
+        )
         for stratum, absent in enumerate(unmeasured):
             own = {family: at[min(stratum, len(at) - 1), :, 0] for family, at in index.items()}
             for family in ("loading", "offset", "noise_variance"):
@@ -159,7 +167,7 @@ def feasible(structure: Structure, constraints: Constraints) -> Constraints:
             implied = index[:, is_zero[:, None] | is_zero]
             is_possible = True
             for i in np.unique(implied[implied >= 0]):
-                is_possible &= constraints.lower[i] <= 0 <= constraints.upper[i]
+                is_possible &= bool(constraints.lower[i] <= 0 <= constraints.upper[i])
                 constraints = constraints.holding(constraints.names[i], 0.0)
             values = held_values(constraints, index) * factor
             if matrices is hazards:

@@ -25,6 +25,7 @@ from gdsurv.models._diffusion import read_origin
 from gdsurv.models._dynamics import MOST_VARIABLES
 from gdsurv.models._trends import read_trends
 
+_MATRICES = ("a1", "b", "mu2", "gamma0")
 _ACTING = {"coef": "covariates", "drift_coef": "drift_covariates", "start_coef": "start_covariates"}
 
 
@@ -65,6 +66,7 @@ class Design:
             family: np.flatnonzero([source in as_list(settings[name]) for source in sources])
             for family, name in _ACTING.items()
         }
+        self._diagonal = _read_diagonal(settings["diagonal"])
         self.causes = read_cause_codes(settings["causes"])
         self._loading, self._variables = _read_loading(settings, self.form.markers)
 
@@ -116,28 +118,40 @@ class Design:
             span,
         )
 
-    def constraints(self, structure: Structure, subjects: Subjects) -> Constraints:
+    def constraints(self, structure: Structure, absent: Flags) -> Constraints:
         """Return the user's constraints, and the conventions that identify Y."""
         holds = Holds(structure, *(self.settings[name] for name in ("fixed", "bounds", "start")))
-        holds.keep_diagonal(self.settings["diagonal"])
-        holds.measure_by(self._loading, unmeasured(structure, subjects))
+        holds.keep_diagonal(self._diagonal)
+        holds.measure_by(self._loading, absent)
         return holds.constraints
 
 
 def unmeasured(structure: Structure, subjects: Subjects) -> Flags:
-    """Flag, and warn of, the markers that a stratum never measures: (strata, markers)."""
+    """Flag the markers that a stratum never measures: (strata, markers)."""
     counts = [np.bincount(subjects.stratum, n, structure.n_strata) for n in subjects.n_measured.T]
-    absent = np.array(counts).T == 0
+    return np.asarray(np.array(counts).T == 0)
+
+
+def warn_of_unmeasured(structure: Structure, absent: Flags, consequence: str) -> None:
+    """Name each such marker."""
     for marker, strata in zip(structure.markers, absent.T, strict=True):
         if strata.any():
             names = [
                 stratum for stratum, lacks in zip(structure.strata, strata, strict=False) if lacks
             ]
             where = "" if strata.all() else f" in stratum {first_few(names)}"
-            warn(
-                f"Column {marker!r} is never measured{where}, so nothing sets its origin or scale."
-            )
-    return np.asarray(absent)
+            warn(f"Column {marker!r} is never measured{where} in the fit, so {consequence}.")
+
+
+def _read_diagonal(diagonal: Any) -> list[str]:
+    if isinstance(diagonal, bool | np.bool_):
+        return list(_MATRICES) if diagonal else []
+    families = as_list(diagonal)
+    if unknown := [family for family in families if family not in _MATRICES]:
+        raise ValueError(
+            f"diagonal names {first_few(unknown)}. Give True, or any of {first_few(_MATRICES)}."
+        )
+    return list(map(str, families))
 
 
 def _read_loading(

@@ -141,7 +141,8 @@ class SystemForecast(Forecast):
     ) -> dict[Output, Floats]:
         """Return `project_system`'s outputs, in working units, at the user's durations."""
         units, step = self.fitted.units, self.fitted.step
-        durations = (times if step is None else whole_steps(times, step) * step) / units.time
+        durations = times if step is None else whole_steps(times, step) * step
+        durations = np.minimum(durations, 1e200 * units.time) / units.time
         outputs: dict[Output, Floats] = {}
         for stratum in np.unique(self.stratum).tolist() or [0]:
             own = np.flatnonzero(self.stratum == stratum)

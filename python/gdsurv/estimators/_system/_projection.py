@@ -105,16 +105,15 @@ class Projection:
         return plain(result)
 
 
-def _markers(forecast: SystemForecast, states: Floats) -> tuple[Floats, ...]:
+def _markers(forecast: SystemForecast, gauges: Floats, states: Floats) -> tuple[Floats, ...]:
     mean, variance = forecast.fitted.moments(refuse_lost(states))
-    gauges = forecast.fitted.gauges()[forecast.stratum, None]
-    return (*marker_moments(mean, variance, gauges), mean, variance)
+    return (*marker_moments(mean, variance, gauges[forecast.stratum, None]), mean, variance)
 
 
-def forecast_markers(forecast: SystemForecast, times: Floats) -> MarkerForecast:
+def forecast_markers(forecast: SystemForecast, gauges: Floats, times: Floats) -> MarkerForecast:
     """Project each row on its own."""
     mean, variance, y_mean, y_variance = _markers(
-        forecast, forecast.project(times, ["states"], np.inf)["states"]
+        forecast, gauges, forecast.project(times, ["states"], np.inf)["states"]
     )
     return MarkerForecast(
         times, plain(mean), plain(variance, 2), plain(y_mean), plain(y_variance, 2)
@@ -122,11 +121,11 @@ def forecast_markers(forecast: SystemForecast, times: Floats) -> MarkerForecast:
 
 
 def project_cohort(
-    forecast: SystemForecast, weight: Floats, times: Floats, horizon: float | None
+    forecast: SystemForecast, gauges: Floats, weight: Floats, times: Floats, horizon: float | None
 ) -> Projection:
     """Average over rows, and for what concerns survivors weight each by its survival."""
     result = forecast.project(times, ["states", "hazards", "cumulative", "integrals"], np.inf)
-    means, variances = _markers(forecast, result["states"])[:2]
+    means, variances = _markers(forecast, gauges, result["states"])[:2]
     weight, cumulative = weight / weight.sum(), result["cumulative"][:, :, 0]
     shares = special.softmax(np.log(weight)[:, None] - cumulative, axis=0)
     mean = np.einsum("nt,ntm->tm", shares, means)

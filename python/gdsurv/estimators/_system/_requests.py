@@ -60,14 +60,17 @@ class Requests:
                 }
         return result
 
-    def ranges(self, mapping: Any) -> dict[str, Any]:
-        """Read `bounds` by entry; a pair for a whole parameter applies to each of its entries."""
-        return {
-            self._structure.names[i]: pair
-            for _, pair, _, indices in self._resolve(mapping, "bounds")
-            for index in indices
-            for i in index[index >= 0]
-        }
+    def ranges(self, mapping: Any) -> tuple[dict[str, Any], set[str]]:
+        """Read `bounds` by entry, and say which entries were bounded only as part of an array."""
+        pairs, in_arrays = dict[str, Any](), set[str]()
+        for _, pair, _, indices in self._resolve(mapping, "bounds"):
+            for index in indices:
+                names = [self._structure.names[i] for i in index[index >= 0]]
+                pairs |= dict.fromkeys(names, pair)
+                in_arrays = (
+                    in_arrays.union(names) if index.size > 1 else in_arrays.difference(names)
+                )
+        return pairs, in_arrays
 
     def entry(self, name: str) -> str:
         """Return the summary's name for one entry."""
