@@ -22,8 +22,9 @@ spans <- as.matrix(read.csv(commandArgs(TRUE)[1]))
 centre <- matrix(c(0.5, 3.5))
 requests <- file("stdin", "r")
 while (length(readLines(requests, 1))) {
-  cat(.Call("complikMD", spans, nrow(spans), ncol(spans), diag(-0.05, 2), centre, diag(0.01, 2),
-            matrix(c(0.3, 0.2)), centre, 0.01, 0, 2, 1e-2, FALSE, FALSE, PACKAGE = "stpm"), "\\n")
+  cat(.Call("complikMD", spans, nrow(spans), ncol(spans), diag(c(-0.05, -1)), centre,
+            diag(0.01, 2), matrix(c(0.3, 0.2)), centre, 0.01, 0, 2, 1e-2, FALSE, FALSE,
+            PACKAGE = "stpm"), "\\n")
   flush(stdout())
 }
 """
@@ -72,31 +73,34 @@ def test_two_markers_against_stpm(speedup, value_and_gradient, tmp_path):
         speedup(name, value_and_gradient, theirs, 11, target=44)
 
 
-def test_two_markers_against_one_in_numba(speedup, value_and_gradient, baselines):
+@pytest.fixture(scope="module")
+def yardstick(baselines):
+    """Numba's one-marker value and gradient, by differences: 28 ms on the reference machine."""
     arrays = numba_arrays(*cohort(COPIES))
-    point = np.array([0.1, 0.05, 0.31, 0.25, 0.54, 1.0, 0.04, 0.2, 0.04])
+    points = np.array([0.1, 0.05, 0.31, 0.25, 0.54, 1.0, 0.04, 0.2, 0.04]) + np.eye(10, 9) * 1e-6
 
-    def theirs():
-        """Its gradient takes a difference in each of nine parameters."""
-        for shift in np.eye(10, 9) * 1e-6:
-            assert np.isfinite(baselines.joint_log_likelihood(point + shift, *arrays))
+    def run(times=1):
+        for point in np.tile(points, (times, 1)):
+            assert np.isfinite(baselines.joint_log_likelihood(point, *arrays))
 
-    theirs()
-    name = "the same, against Numba's value and gradient for one marker"
-    speedup(name, value_and_gradient, theirs, 21, target=1)
+    run()
+    return run
 
 
-def test_four_marker_fit(speedup, baselines):
+def test_two_markers_within_a_microsecond_a_visit(speedup, value_and_gradient, yardstick):
+    name = "two markers, value and gradient, against Numba's for one marker"
+    speedup(name, value_and_gradient, yardstick, 21, target=28 / 19.45)
+
+
+def test_four_marker_fit_within_two_seconds(speedup, yardstick):
     X, y = cohort(1)
-    arrays = numba_arrays(*cohort(COPIES))
 
     def ours():
         fit = gd.JointDiffusionSurvival(markers=FOUR_MARKERS, n_threads=1).fit(X, y)
         assert fit.converged_
 
-    baselines.joint_log_likelihood(np.full(9, 0.1), *arrays)  # compiles it
-    name = f"four-marker fit with errors, against Numba's of one marker on {COPIES} times the data"
-    speedup(name, ours, lambda: baselines.fit_joint_numba(*arrays), 5, target=0.7)
+    name = "four-marker fit with errors, against 70 of those gradients"
+    speedup(name, ours, lambda: yardstick(70), 5, target=1)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -158,6 +158,16 @@ def test_the_hazard_stays_valid_beyond_the_data(small):
     assert (fit.model_.moments([3, 50]).hazard > 0).all()
 
 
+def test_a_variable_with_almost_no_share_in_the_hazard_does_not_stall_the_search(pbc):
+    X, y = pbc
+    X = X.assign(protime=np.log(X["protime"]), ast=np.log(X["ast"]))
+    first, second = (
+        joint(markers=[*pair, "protime", "ast"], factors=2).fit(X, y).log_likelihood_
+        for pair in (MARKERS, MARKERS[::-1])
+    )
+    assert first == pytest.approx(second, abs=1e-5)
+
+
 def test_a_slope_that_the_boundary_pins_has_no_error_bar(pbc):
     row = joint(trends={"mu1": "linear"}).fit(*pbc).summary().loc["mu1_slope[albumin]"]
     assert row["note"] == "on a boundary"

@@ -1,8 +1,10 @@
 """Finishing a search: Newton steps to a maximum, which leave its curvature behind."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from gdsurv._typing import Flags, Floats
 from gdsurv.inference._problem import Problem
@@ -16,8 +18,10 @@ _STEPS_PER_ROUND = 20
 _DIFFERENCE = 2e-5
 # Steps between fresh rough informations: few at first, while those change quickly.
 _APPROACH = (4, 4, 4, *[60] * 5)
-_ROUGHLY = 1e-6
+_NEARLY, _ROUGHLY = 1e-2, 1e-6
+_MANY = 20
 _RIDGE = 1e-2
+End = tuple[float, Floats]
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,15 @@ def positive_inverse(information: Floats, problem: Problem) -> Floats:
     return np.asarray((directions / np.maximum(np.abs(curvatures), 1e-11)) @ directions.T)
 
 
+def _solve(information: Floats, gradient: Floats, problem: Problem) -> Floats:
+    """Apply `positive_inverse`; a large matrix that is safely definite needs no eigenvalues."""
+    if len(gradient) > _MANY:
+        root, failed = lapack.dpotrf(information, lower=True)
+        if not failed and np.diag(root).min() ** 2 > 1e-7 * problem.size:
+            return np.asarray(lapack.dpotrs(root, gradient, lower=True)[0])
+    return positive_inverse(information, problem) @ gradient
+
+
 class _Climb:
     """A point that only moves uphill, or sideways onto a boundary."""
 
@@ -94,8 +107,9 @@ class _Climb:
         held = self.held()
         while True:
             step = np.zeros(len(self.x))
-            inverse = positive_inverse(information[np.ix_(~held, ~held)], self.problem)
-            step[~held] = inverse @ self.gradient[~held]
+            step[~held] = _solve(
+                information[np.ix_(~held, ~held)], self.gradient[~held], self.problem
+            )
             blocked = self.pushes_out(step) & ~held
             if not blocked.any():
                 return step
@@ -150,13 +164,14 @@ class _Climb:
         return False
 
 
-def approach(problem: Problem, x: Floats) -> tuple[float, Floats]:
+def approach(problem: Problem, x: Floats, known: Sequence[End]) -> End:
     """Climb most of the way to a maximum, by quasi-Newton steps from the rough information.
 
-    With dozens of correlated parameters this takes a tenth of the steps that L-BFGS does.
+    With dozens of correlated parameters this takes few steps. A climb that is all but at the height
+    of a `known` end is taken to be on its way there.
     """
     climb = _Climb(problem, x)
-    enough = _ROUGHLY * problem.mean_weight
+    nearly, enough = _NEARLY * problem.mean_weight, _ROUGHLY * problem.mean_weight
     for n_steps in _APPROACH:
         height = climb.value
         information = problem.rough_information(climb.x) if np.isfinite(height) else None
@@ -164,7 +179,12 @@ def approach(problem: Problem, x: Floats) -> tuple[float, Floats]:
             break
         # Scores vanish along a factor that is going to zero, but the curvature there does not.
         information[np.diag_indices(len(x))] += _RIDGE * problem.size
-        climb.quasi_newton(information, n_steps, enough)
+        information = climb.quasi_newton(information, n_steps, nearly)
+        if climb.promised <= nearly:
+            for end in known:
+                if 0 <= end[0] - climb.value < 4 * nearly:
+                    return end
+            climb.quasi_newton(information, n_steps, enough)
         stalls = climb.value - height < 1e-3 * n_steps * problem.mean_weight
         if n_steps == _APPROACH[-1] and (climb.promised < enough or stalls):
             break
@@ -180,7 +200,8 @@ def refine(
     """
     climb = _Climb(problem, x)
     harmless = _HARMLESS * problem.mean_weight
-    nothing = harmless * (5 if problem.is_costly else 0.01)
+    nothing = 5 * harmless if problem.is_costly else 0.0
+    gains = [np.inf]
     if guess is not None:
         climb.round(guess)
     information = observed_information(problem, climb.x)
@@ -197,7 +218,10 @@ def refine(
             return Optimum(climb.x, climb.value, information, climb.held(), True)
         information = observed_information(problem, climb.x)
         # A ridge that rises for ever, but only by nothing, is as good as a peak.
-        if climb.value - height < nothing and promised > climb.negligible:
+        gains.append(climb.value - height)
+        if promised > climb.negligible and (
+            gains[-1] < harmless / 100 or sum(gains[-3:]) < nothing
+        ):
             return Optimum(climb.x, climb.value, information, climb.held(), True)
     return Optimum(climb.x, climb.value, information, climb.held(), climb.value - height < harmless)
 

@@ -8,7 +8,7 @@ from scipy import optimize
 
 from gdsurv._typing import Floats
 from gdsurv.inference._blas import one_blas_thread
-from gdsurv.inference._newton import Optimum, approach, observed_information, refine
+from gdsurv.inference._newton import End, Optimum, approach, observed_information, refine
 from gdsurv.inference._problem import Problem
 
 _MOST_FINALISTS = 3
@@ -28,7 +28,10 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
         return Optimum(x, problem.evaluate(x)[0], np.empty((0, 0)), np.empty(0, dtype=bool), True)
     pilot = problem.pilot()
     scout = pilot or problem
-    ends = sorted((_climb_roughly(scout, x) for x in starts), key=lambda end: -end[0])
+    ends: list[End] = []
+    for x in starts:
+        ends.append(approach(scout, x, ends) if scout.is_costly else _climb_roughly(scout, x))
+    ends.sort(key=lambda end: -end[0])
     if not np.isfinite(ends[0][0]):
         raise ValueError(
             "The likelihood is zero or overflows at every starting point. "
@@ -68,10 +71,8 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
     return replace(best, rivals=tuple(rivals))
 
 
-def _climb_roughly(problem: Problem, start: Floats) -> tuple[float, Floats]:
+def _climb_roughly(problem: Problem, start: Floats) -> End:
     """Return the best value and point that a quasi-Newton run from `start` meets."""
-    if problem.is_costly:
-        return approach(problem, start)
     best = (-np.inf, start)
 
     def loss(x: Floats) -> tuple[float, Floats]:

@@ -144,7 +144,9 @@ class SystemChart:
             ratio[1] = np.where(pivots, last / (first or 1.0), free_value & ~free_slope)
             at_first = value + first * slope
             constants = np.array([at_first, value + last * slope - ratio[1] * at_first])
-        return Semidefinite(owner, ratio, constants == 0), constants
+        # The hazard at the centre is never near zero, though one variable's share of it may be.
+        leader = self._structure.k if family == "hazard" and self._structure.k > 1 else 0
+        return Semidefinite(owner, ratio, constants == 0, leader), constants
 
     def working(self, x: Numbers) -> Families:
         """Return working families for coordinates of shape (free, points)."""

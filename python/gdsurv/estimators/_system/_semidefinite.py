@@ -18,17 +18,20 @@ _TINY = 1e-150
 class Semidefinite:
     """Every point gives valid matrices, or NaN if the given entries rule it out."""
 
-    def __init__(self, owner: Integers, ratio: Floats, is_zero: Flags) -> None:
+    def __init__(self, owner: Integers, ratio: Floats, is_zero: Flags, leader: int) -> None:
         """Take arrays of shape (nodes, d, d).
 
         `owner` is each free entry's coordinate, and -1 for a given one, which is `ratio` times
         the first node's entry plus a constant; `is_zero` flags the constants that are zero.
+        If nothing is given, the row `leader` goes first: a small first pivot stalls a search.
         """
         given, vanishes = owner < 0, (owner < 0) & (ratio == 0) & is_zero
         live = np.flatnonzero(~vanishes.all(axis=(0, 2)))
         # Rows that are given go first, where there is least to solve for and nothing to divide by.
         keys = (-given.sum(axis=(0, 2)), -np.diagonal(given, axis1=1, axis2=2).sum(axis=0))
         order = live[np.lexsort([key[live] for key in keys])]
+        if not given.any():
+            order = np.roll(order, -leader)
         self._rows, self._columns = order[:, None], order[None, :]
         self._all_given, self._all_ratio = given, ratio
         self._owner = owner[:, self._rows, self._columns]
@@ -64,8 +67,9 @@ class Semidefinite:
             for i in np.flatnonzero(self._is_solved[node, shared:]) + shared:
                 self._solve_row(factor, node, i, values[:, self._rows[i, 0], self._columns[0]])
             result[:, node, self._rows, self._columns] = factor @ np.swapaxes(factor, 1, 2)
-            # Adding the zero keeps any NaN.
-            result[:, node] = np.where(given, values + 0 * result[:, node], result[:, node])
+            if given.any():
+                # Adding the zero keeps any NaN.
+                result[:, node] = np.where(given, values + 0 * result[:, node], result[:, node])
         return result
 
     def _solve_row(self, factor: Numbers, node: int, i: int, values: Numbers) -> None:

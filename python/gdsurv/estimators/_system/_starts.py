@@ -45,6 +45,12 @@ def system_problem(
         {},
     )
     guesses = _guesses(units.convert(subjects), units, constraints, scales)
+    if structure.is_reported("gompertz_level"):
+        # A level of zero hides the rate from the search, so a small, steep term gets its own start.
+        rate = guesses[0]["gompertz_rate"] + 0.2 * scales.fastest
+        late = units.clock(np.quantile(subjects.exit[subjects.event], 0.9))
+        level = 0.2 * scales.hazard[:, None] * np.exp(-(rate + guesses[0]["theta"]) * late)
+        guesses.append(guesses[0] | {"gompertz_level": level, "gompertz_rate": rate})
     if step is not None:
         # Under strong selection the Euler recursion can make a variance negative.
         gentle = {name: guesses[0][name] * 0.0 for name in ("theta", "gompertz_rate")}
