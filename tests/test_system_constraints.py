@@ -243,6 +243,24 @@ def test_latent_trends_keep_the_convention_of_the_least_mu0(lung):
     assert fit.aic_ == 2 * 6 - 2 * fit.log_likelihood_
 
 
+@pytest.mark.parametrize(
+    ("model", "fixed", "bounds"),
+    [
+        ({"trends": {"a0": "linear"}}, {}, {"a0_slope": (0, None)}),
+        ({"trends": {"a0": "linear"}}, {}, {"a0_slope": (None, 0)}),
+        ({"trends": {"a0": "linear"}}, {"a0_slope": 0.2}, {}),
+        ({"trends": {"mu2": "linear"}}, {}, {"m0": (None, 0)}),
+        ({"age_factor": True}, {"m0": 0.43}, {}),
+    ],
+)
+def test_the_sign_and_scale_of_a_latent_y_cost_nothing(lung, model, fixed, bounds):
+    X, y = lung[0][["sex"]] - 1, gd.outcome(lung[1]["event"], lung[1]["time"] / 365.25)
+    still = {"a1": 0, "b": 0}
+    free = gd.LatentDiffusionSurvival(**model, fixed=still).fit(X, y)
+    fit = gd.LatentDiffusionSurvival(**model, fixed=still | fixed, bounds=bounds).fit(X, y)
+    assert fit.log_likelihood_ == pytest.approx(free.log_likelihood_, abs=1e-3)
+
+
 def test_latent_growth_reduces_to_the_gompertz_law(lung):
     y = lung[1]
 
@@ -258,6 +276,7 @@ def test_latent_growth_reduces_to_the_gompertz_law(lung):
     for settings in (
         {"fixed": no_y, "age_factor": True},
         {"fixed": no_y | {"mu0": 0}, "baseline": "gompertz"},
+        {"fixed": no_y | {"mu0": 0, "mu2": 0}, "baseline": "gompertz"},
     ):
         fit = gd.LatentDiffusionSurvival(**settings).fit(None, y)
         assert fit.log_likelihood_ == pytest.approx(expected, abs=1e-6)

@@ -232,7 +232,7 @@ def test_it_is_a_scikit_learn_estimator(fit, cohort):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"covariates": {"sex": "f"}}, "'sex', which acts on neither"),
+        ({"covariates": {"sex": "f"}}, "'sex', which has no effect"),
         ({"covariates": {"edema": [0, 1]}}, "one for each row"),
         ({"covariates": {"edema": "none"}}, "'edema' is not a number"),
         ({"drift": {"chol": 1}}, "drift names 'chol'"),

@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Floats, Table
 from gdsurv.data._columns import as_number, as_times
-from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import read_weights
 from gdsurv.data._subjects import Subjects
 from gdsurv.data._visits import Visits
@@ -165,7 +164,8 @@ class JointForecasts(JointEstimator):
         last = subjects.first_row[1:] - 1
         present = subjects.covariates_by_row()[last]
         encoder = self._design.form.covariates
-        future = changed_covariates(present, covariates, encoder, structure, rows, n_rows)
+        acting = np.union1d(structure.acting["coef"], structure.acting["drift_coef"])
+        future = changed_covariates(present, covariates, encoder, acting, rows, n_rows)
         exposure, units = self._system.exposure(future), self._system.units
         exposure[:, structure.n_causes :] += (
             added_drift(drift, structure) * units.time / units.y_scale
@@ -189,7 +189,7 @@ class JointForecasts(JointEstimator):
         time: float | None = None,
         level: float = 0.95,
         *,
-        covariates: Mapping[str, float] | None = None,
+        covariates: Mapping[Hashable, Any] | None = None,
     ) -> pd.DataFrame:
         """Tabulate the equilibrium, the rates of return to it, and the level of least risk.
 
@@ -199,8 +199,8 @@ class JointForecasts(JointEstimator):
             When to read coefficients that have trends; by default, the middle of follow-up.
         level : float
             The confidence level of the Wald intervals.
-        covariates : mapping of str to float, optional
-            Values of the covariates on the drift, named as in the summary; by default zero.
+        covariates : mapping, optional
+            Values of columns that act on the drift; by default zero, or the first category.
 
         Returns
         -------
@@ -211,15 +211,9 @@ class JointForecasts(JointEstimator):
             per unit of time; a gap from the equilibrium halves in ``log(2) / return_rate``.
         """
         check_is_fitted(self)
-        (names, _), given = self._structure.axes("drift_coef"), covariates or {}
-        if unknown := [name for name in given if name not in names]:
-            raise ValueError(
-                f"covariates names {first_few(unknown)}, which does not act on the drift. "
-                f"Those that do: {first_few(names, 30) or 'none'}."
-            )
-        values = np.array(
-            [as_number(given.get(name, 0), f"covariates[{name!r}]") for name in names]
-        )
+        encoder, acting = self._design.form.covariates, self._structure.acting["drift_coef"]
+        zeros, first = np.zeros((1, len(encoder.names))), np.zeros(1, dtype=np.int64)
+        values = changed_covariates(zeros, covariates, encoder, acting, first, 1)[0, acting]
         when = self._midlife if time is None else as_number(time, "time")
         return readings(self._system, when, values, level)
 

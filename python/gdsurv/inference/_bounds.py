@@ -13,9 +13,14 @@ from gdsurv.inference._problem import Problem, with_jacobian
 def maximise_within(posed: Problem, starts: Sequence[Floats]) -> tuple[Problem, Optimum]:
     """Return the best point within the bounds, and the problem, with any held, that it solves."""
     optimum = maximise(posed, starts)
-    if posed.keeps_bounds:
+    if posed.keeps_bounds or not _worst_crossing(posed, optimum.x):
         return posed, optimum
+    optima = [optimum, *(maximise(posed, [x]) for x in posed.mirrors(optimum.x))]
+    results = (_hold_crossed(posed, each) for each in optima)
+    return max(results, key=lambda result: result[1].log_likelihood)
 
+
+def _hold_crossed(posed: Problem, optimum: Optimum) -> tuple[Problem, Optimum]:
     def solve(held: dict[str, float], source: Problem, x: Floats) -> tuple[Problem, Optimum]:
         problem = posed
         for name, value in held.items():

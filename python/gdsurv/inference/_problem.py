@@ -88,6 +88,10 @@ class Problem(ABC):
         """Return a stand-in for the curvature, if that pays: the scores' outer product."""
         return None
 
+    def mirrors(self, x: Floats) -> list[Floats]:
+        """Return points near others of the same likelihood, which the bounds may prefer."""
+        return []
+
     def joint_boundary(self, index: int) -> str:
         """Say what it means that a parameter's coordinate is on a boundary but it is not."""
         return "the hazard's minimum is 0"

@@ -17,10 +17,12 @@ from gdsurv.estimators._latent_spikes import SURGE, surges_late
 from gdsurv.estimators._system._chart import SystemScales
 from gdsurv.estimators._system._conventions import Holds, held_values
 from gdsurv.estimators._system._design import growth_families
+from gdsurv.estimators._system._orientation import rescaled
 from gdsurv.estimators._system._plain import system_families, system_units
 from gdsurv.estimators._system._problem import Stratified, SystemProblem
 from gdsurv.estimators._system._starts import fastest_growth, with_growth
-from gdsurv.estimators._system._structure import MEASUREMENT, Structure
+from gdsurv.estimators._system._structure import MEASUREMENT, Families, Structure
+from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.inference._constraints import Constraints, read_constraints
 from gdsurv.inference._optimise import maximise
 from gdsurv.models._diffusion import NON_NEGATIVE
@@ -62,7 +64,11 @@ def latent_system_problem(
     n_threads: int,
 ) -> LatentSystemProblem:
     """Choose working units, limits and starts."""
-    plain = latent_problem(subjects, _without_trends(structure, constraints), step, n_threads)
+    simple = _without_trends(structure, constraints)
+    plain = latent_problem(subjects, simple, step, n_threads)
+    if not any(np.isfinite(plain.evaluate(x)[0]) for x in plain.starts()):
+        # The whole hazard is in the trend, so a level must stand in for it.
+        plain = latent_problem(subjects, simple.without_bounds("mu0"), step, n_threads)
     best = plain.working(maximise(plain, plain.starts()).x)
     units = plain.likelihood.units
     general = system_units(units, structure, units.time)
@@ -88,9 +94,25 @@ def latent_system_problem(
         # A steep individual hazard that selection flattens is a maximum of its own.
         steep = {"theta": guesses[-1]["theta"] + 0.3 * scales.fastest}
         guesses.append(guesses[-1] | steep)
+    guesses = [_to_fixed_scale(guess, general, constraints) for guess in guesses]
     return LatentSystemProblem(
         Stratified(subjects, general, step, n_threads), constraints, scales, guesses
     )
+
+
+def _to_fixed_scale(guess: Families, units: SystemUnits, constraints: Constraints) -> Families:
+    """Where a fixed value sets Y's scale in place of mu2, stretch Y to meet it."""
+    index = units.structure.index
+    if constraints.fixed[index["mu2"]].any():
+        return guess
+    with np.errstate(all="ignore"):
+        present = units.to_user(guess)[0]
+        for family, power in (("m0", 1.0), ("a0", 1.0), ("b", 1.0), ("gamma0", 0.5)):
+            at = np.array(index[family].flat[0])
+            stretch = (held_values(constraints, at) / present[at]) ** power
+            if 0 < abs(stretch) < np.inf:
+                return rescaled(guess, np.full((1, 1, 1, 1, 1), stretch))
+    return guess
 
 
 def _without_trends(structure: Structure, constraints: Constraints) -> Constraints:

@@ -106,6 +106,7 @@ class SystemProblem(Problem):
                     ]
                 )
                 guesses.insert(0, self.units.to_working(user))
+            guesses += [m for guess in guesses for m in self.chart.orientation.mirrors(guess)]
             points = [self.chart.coordinates(guess, _OFF_BOUNDARY) for guess in guesses]
         return list({point.round(9).tobytes(): point for point in points}.values())
 
@@ -152,6 +153,11 @@ class SystemProblem(Problem):
         with np.errstate(all="ignore"):
             working = cast(SystemProblem, other).families(x[:, None])
             return self.chart.coordinates(working, _OFF_BOUNDARY)
+
+    def mirrors(self, x: Floats) -> list[Floats]:
+        with np.errstate(all="ignore"):
+            images = self.chart.orientation.mirrors(self.chart.working(x[:, None]))
+            return [self.chart.coordinates(image, _OFF_BOUNDARY) for image in images]
 
     def joint_boundary(self, index: int) -> str:
         if self.structure.members("gamma0")[index]:

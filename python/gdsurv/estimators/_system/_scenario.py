@@ -22,26 +22,25 @@ def changed_covariates(
     present: Floats,
     changes: Any,
     encoder: Encoder,
-    structure: Structure,
+    acting: Integers,
     rows: Integers,
     n_rows: int,
 ) -> Floats:
-    """Replace columns by one value, or by those on the given `rows` of a column."""
+    """Replace `acting` columns by one value, or by those on the given `rows` of a column."""
     if changes is None:
         return present
     if not isinstance(changes, Mapping):
         raise ValueError(f"covariates must map columns to their new values, not be {changes!r}.")
-    acting = np.union1d(structure.acting["coef"], structure.acting["drift_coef"])
     places = {
         feature: at
         for feature in encoder.features
-        if (at := np.flatnonzero(np.isin(structure.covariates, feature.names)))[0] in acting
+        if (at := np.flatnonzero(np.isin(encoder.names, feature.names)))[0] in acting
     }
     choices = {feature.column: feature for feature in places}
     if unknown := [name for name in changes if name not in choices]:
         raise ValueError(
-            f"covariates names {first_few(unknown)}, which acts on neither the hazard nor the "
-            f"drift in this fit. Those that do: {first_few(list(choices), 30) or 'none'}."
+            f"covariates names {first_few(unknown)}, which has no effect here. "
+            f"Those that have: {first_few(list(choices), 30) or 'none'}."
         )
     result = present.copy()
     for name, value in changes.items():

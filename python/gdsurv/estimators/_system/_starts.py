@@ -48,7 +48,7 @@ def system_problem(
     if structure.is_reported("gompertz_level"):
         # A level of zero hides the rate from the search, so a small, steep term gets its own start.
         rate = guesses[0]["gompertz_rate"] + 0.2 * scales.fastest
-        late = units.clock(np.quantile(subjects.exit[subjects.event], 0.9))
+        late = units.clock(np.quantile(subjects.exit[subjects.event], [0.9]))
         level = 0.2 * scales.hazard[:, None] * np.exp(-(rate + guesses[0]["theta"]) * late)
         guesses.append(guesses[0] | {"gompertz_level": level, "gompertz_rate": rate})
     if step is not None:
