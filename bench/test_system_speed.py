@@ -30,23 +30,24 @@ while (length(readLines(requests, 1))) {
 """
 
 
-@pytest.fixture(scope="module")
-def value_and_gradient():
+def value_and_gradient(copies):
     """One evaluation as the optimiser makes it, at the two-marker optimum."""
-    X, y = cohort(COPIES)
+    X, y = cohort(copies)
     fit = gd.JointDiffusionSurvival(markers=TWO_MARKERS, n_threads=1).fit(X, y)
-    assert fit.log_likelihood_ == pytest.approx(COPIES * -2659.1193, abs=0.01)
+    assert fit.log_likelihood_ == pytest.approx(copies * -2659.1193, abs=0.01)
     return lambda: fit._fit.problem.evaluate(fit._fit.x)
 
 
-def test_two_markers_against_stpm(speedup, value_and_gradient, tmp_path):
+def test_two_markers_against_stpm(speedup, tmp_path):
     rscript = shutil.which("Rscript")
     if (
         not rscript
         or subprocess.run([rscript, "-e", "library(stpm)"], capture_output=True).returncode
     ):
         pytest.skip("R's stpm is not installed")
-    X, y = cohort(COPIES)
+    # Enough visits that waking up after R's turn is a small part of ours.
+    copies = 5 * COPIES
+    X, y = cohort(copies)
     following = X.groupby("id")[["visit_time", *TWO_MARKERS]].shift(-1)
     is_last = following["visit_time"].isna().to_numpy()
     spans = {
@@ -70,7 +71,7 @@ def test_two_markers_against_stpm(speedup, value_and_gradient, tmp_path):
 
         theirs()
         name = f"two markers, value and gradient of {len(X):,} visits, against stpm's value"
-        speedup(name, value_and_gradient, theirs, 11, target=44)
+        speedup(name, value_and_gradient(copies), theirs, 7, target=44)
 
 
 @pytest.fixture(scope="module")
@@ -87,9 +88,9 @@ def yardstick(baselines):
     return run
 
 
-def test_two_markers_within_a_microsecond_a_visit(speedup, value_and_gradient, yardstick):
+def test_two_markers_within_a_microsecond_a_visit(speedup, yardstick):
     name = "two markers, value and gradient, against Numba's for one marker"
-    speedup(name, value_and_gradient, yardstick, 21, target=28 / 19.45)
+    speedup(name, value_and_gradient(COPIES), yardstick, 21, target=28 / 19.45)
 
 
 def test_four_marker_fit_within_two_seconds(speedup, yardstick):
