@@ -15,8 +15,11 @@ class Seating:
         n_rows = subjects.n_rows
         self.n_groups = -(-len(subjects) // GROUP)
         # Neighbours of similar length waste the fewest lanes on padding.
-        last_span = subjects.exit - subjects.row_time[subjects.first_row[1:] - 1]
-        order = np.lexsort((last_span, -n_rows)) if by_span else np.argsort(-n_rows, kind="stable")
+        if by_span:
+            last_span = subjects.exit - subjects.row_time[subjects.first_row[1:] - 1]
+            order = np.lexsort((last_span, -n_rows))
+        else:
+            order = np.argsort(-n_rows, kind="stable")
         self.slot: Integers = np.empty_like(order)
         self.slot[order] = np.arange(len(order))
         self.first_row = np.append(0, np.cumsum(n_rows[order[::GROUP]]))

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gdsurv._typing import Floats, Table
-from gdsurv.data._outcomes import read_cause_codes, read_outcomes
+from gdsurv.data._outcomes import read_cause_codes
 from gdsurv.data._subjects import count_of
 from gdsurv.data._visits import Visits, visit_table
 from gdsurv.estimators._concordance import concordance
-from gdsurv.estimators._joint_base import log_hazard
+from gdsurv.estimators._joint_base import log_hazard, outcomes_by_cause
 from gdsurv.estimators._joint_forecasts import JointForecasts
 from gdsurv.estimators._system._design import Design, unmeasured
 
@@ -182,10 +182,7 @@ class JointDiffusionSurvival(JointForecasts):
         -------
         self
         """
-        causes = read_cause_codes(self.causes)
-        outcomes = read_outcomes(
-            y, entry, sample_weight, None if causes is None else list(causes.values())
-        )
+        outcomes = outcomes_by_cause(y, entry, sample_weight, read_cause_codes(self.causes))
         table = visit_table(X)
         outcomes.check_length(table.n_rows)
         design = Design.learn(copy.deepcopy(self.get_params()), table, outcomes.weight)

@@ -74,10 +74,7 @@ class JointEstimator(DiffusionEstimator):
         )
 
     def _read_outcomes(self, y: Any, entry: Any, sample_weight: Any) -> Outcomes:
-        causes = self._design.causes
-        return read_outcomes(
-            y, entry, sample_weight, None if causes is None else list(causes.values())
-        )
+        return outcomes_by_cause(y, entry, sample_weight, self._design.causes)
 
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
         return self._fit_visits(self._visits_with(X, outcomes), outcomes, self._design)[0]
@@ -121,6 +118,13 @@ class JointEstimator(DiffusionEstimator):
         noise = self._estimate[self._structure.index["noise_variance"][:, 0, 0]]
         visits.check_repeats(noiseless=(noise == 0).all(axis=0).tolist(), warn_of_duplicates=False)
         return visits
+
+
+def outcomes_by_cause(
+    y: Any, entry: Any, sample_weight: Any, causes: Mapping[str, int] | None
+) -> Outcomes:
+    """Validate outcomes, given any causes' names and codes."""
+    return read_outcomes(y, entry, sample_weight, None if causes is None else list(causes.values()))
 
 
 def _leaves_free(value: Any) -> bool:

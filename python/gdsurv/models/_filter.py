@@ -39,9 +39,10 @@ def filter_visits(
         on_grid = bool((subjects.origin == low).all())
         table = shared_timetable(dynamics, low, high, step, on_grid=on_grid)
     states, by_row, total = [], [], 0.0
+    waits = visits.waits.astype(np.int64)
     batch = subjects.first_row[:-1] // _ROWS_AT_ONCE
     for people in np.split(np.arange(len(subjects)), np.flatnonzero(np.diff(batch)) + 1):
-        history = _History(subjects.take(people), people, visits.waits[people].astype(np.int64))
+        history = _History(subjects.take(people), people, waits[people])
         own, first_piece = (table, 0.0) if table else history.timetable(dynamics, step, high - low)
         by_row.append(history.gauges(gauges))
         likelihood = SystemLikelihood(

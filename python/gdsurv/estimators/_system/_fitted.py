@@ -160,7 +160,9 @@ class SystemForecast(Forecast):
             if len(own) == len(self):
                 return parts
             for name, part in parts.items():
-                outputs.setdefault(name, np.empty((len(self), *part.shape[1:])))[own] = part
+                if name not in outputs:
+                    outputs[name] = np.empty((len(self), *part.shape[1:]))
+                outputs[name][own] = part
         return outputs
 
 

@@ -11,7 +11,7 @@ from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.inference._summary import normal_quantile
 
 _DIFFERENCE = 1e-6
-# Relative to the largest; a curvature of the hazard or a rate below it counts as none.
+# A curvature below this share of the hazard matrix's trace counts as none.
 _NEGLIGIBLE = 1e-6
 Reading = tuple[str, Floats, str]
 
@@ -36,9 +36,7 @@ def readings(fitted: FittedSystem, time: float, covariates: Floats, level: float
     labels = [f"[{name}]" for name in structure.variables] if structure.k > 1 else [""]
     ranks = [f"[{i + 1}]" for i in range(structure.k)] if structure.k > 1 else [""]
     found: list[Reading] = []
-    for s, stratum in enumerate(
-        [f"{structure.strata_label}={s}:" for s in structure.strata] or [""]
-    ):
+    for s, stratum in enumerate(structure.stratum_prefixes):
         rates = np.sort(-np.linalg.eigvals(np.nan_to_num(a1[:, s])).real, axis=1)
         values, note = _equilibrium(a0[:, s], a1[:, s], rates[0], units)
         found += [
@@ -46,7 +44,7 @@ def readings(fitted: FittedSystem, time: float, covariates: Floats, level: float
         ]
         for at, rate in zip(ranks, rates.T, strict=True):
             found.append((f"{stratum}return_rate{at}", rate, "Y moves away" if rate[0] < 0 else ""))
-        for c, cause in enumerate([f"{cause}:" for cause in structure.causes] or [""]):
+        for c, cause in enumerate(structure.cause_prefixes):
             values, note = _least_risk(hazard[:, s, c], units)
             found += [
                 (f"{stratum}{cause}least_risk{at}", v, note)

@@ -80,6 +80,16 @@ class Structure:
         """At least one."""
         return max(len(self.strata), 1)
 
+    @property
+    def stratum_prefixes(self) -> list[str]:
+        """What each stratum puts before a name; without strata, one empty prefix."""
+        return [f"{self.strata_label}={stratum}:" for stratum in self.strata] or [""]
+
+    @property
+    def cause_prefixes(self) -> list[str]:
+        """Likewise for each cause."""
+        return [f"{cause}:" for cause in self.causes] or [""]
+
     def trend(self, family: str) -> Trend:
         """Return a family's trend, or for "hazard" the one that its coefficients share."""
         names = HAZARD if family == "hazard" else (family,)
@@ -104,10 +114,9 @@ class Structure:
 
     @cached_property
     def _layout(self) -> tuple[list[Block], list[str], dict[str, Integers]]:
-        strata = [f"{self.strata_label}={stratum}:" for stratum in self.strata] or [""]
-        causes = [f"{cause}:" for cause in self.causes] or [""]
+        causes = self.cause_prefixes
         places: list[tuple[str, str, str]] = []
-        for stratum in strata:
+        for stratum in self.stratum_prefixes:
             places += [(family, stratum, "") for family in PROCESS]
             places += [(family, stratum, c) for c in causes for family in HAZARD + GROWTH]
             places += [(family, stratum, "") for family in ("m0", "gamma0", *MEASUREMENT)]
@@ -158,7 +167,7 @@ class Structure:
         """In the order of the flat vector."""
         return self._layout[0]
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """Of the flat vector's entries."""
         return tuple(self._layout[1])
