@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from gdcore import euler_paths as euler_paths
     from gdcore import exact_paths as exact_paths
     from gdcore import filtering as filtering
+    from gdcore import laws as laws
     from gdcore import likelihood as likelihood
     from gdcore import moments as moments
     from gdcore import system_likelihood as system_likelihood
@@ -29,6 +30,7 @@ _KERNELS = (
     "euler_paths",
     "exact_paths",
     "filtering",
+    "laws",
     "likelihood",
     "moments",
     "system_likelihood",

@@ -171,3 +171,50 @@ class Route(NamedTuple):
     """(stops,)"""
     exposure: Floats
     """(stops, causes + k) On the way to each: relative risks, then what is added to a0."""
+
+
+OPERATIONS = (
+    *("add", "subtract", "multiply", "divide", "less", "less_equal", "where"),
+    *("exp", "expm1", "log", "log1p", "sqrt", "exp_mean", "log_mean", "mills", "gamma_tail"),
+    "call",
+)
+"""What a `Program` can do, by number. "gamma_tail" fills four registers in a row."""
+
+
+class Program(NamedTuple):
+    """A formula as operations on registers, each of which holds a block of rows.
+
+    The first registers are the inputs. The values of parameters and constants follow, then
+    what depends only on those, then the rest.
+    """
+
+    instructions: NDArray[np.int32]
+    """(steps, 5) The operation, its result and three operands; the last may be an order."""
+    n_shared: int
+    """How many of the first steps are the same for all rows."""
+    outputs: NDArray[np.int32]
+    n_inputs: int
+    n_uniform: int
+    """How many registers after the inputs are the same for all rows."""
+    n_registers: int
+    block: int
+    """A multiple of `GROUP`."""
+
+
+class Regression(NamedTuple):
+    """Rows with covariates, and how to sum a program's outputs over them."""
+
+    weight: Floats
+    """(rows,)"""
+    covariates: Floats
+    """(covariates, rows) They are used as z = (covariates - centre) / scale."""
+    centre: Floats
+    scale: Floats
+    effects: Floats
+    """(covariates,) The log risk is ``effects @ z``."""
+    n_plain: int
+    """How many of the first outputs are summed as they are."""
+    n_linear: int
+    """How many of the next are summed times each z."""
+    has_square: bool
+    """Whether the last is summed times the lower triangle of z z', row by row."""

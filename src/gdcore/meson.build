@@ -47,6 +47,7 @@ foreach kernel : [
   'euler_paths',
   'exact_paths',
   'filtering',
+  'laws',
   'likelihood',
   'moments',
   'system_likelihood',
