@@ -12,8 +12,11 @@ import gdsurv as gd
 GOMPERTZ = {"a0": 0, "b": 0, "gamma0": 0, "mu0": 0}
 
 
-def fit(X, y):
-    return gd.LatentDiffusionSurvival(fixed=GOMPERTZ).fit(X, y)
+@pytest.fixture(params=["latent", "law"])
+def fit(request):
+    if request.param == "law":
+        return lambda X, y: gd.ParametricSurvival("weibull").fit(X, y)
+    return lambda X, y: gd.LatentDiffusionSurvival(fixed=GOMPERTZ).fit(X, y)
 
 
 def read_only_and_strided(X):
@@ -36,7 +39,7 @@ def read_only_and_strided(X):
         pa.Table.from_pandas,
     ],
 )
-def test_containers_agree(lung, convert):
+def test_containers_agree(fit, lung, convert):
     X, y = lung
     plain, other = fit(X, y), fit(convert(X), y)
     assert_allclose(other.coef_, plain.coef_, rtol=1e-4)
@@ -45,7 +48,7 @@ def test_containers_agree(lung, convert):
     )
 
 
-def test_constant_and_collinear_columns_are_named(lung):
+def test_constant_and_collinear_columns_are_named(fit, lung):
     X, y = lung
     with pytest.raises(ValueError, match="'site' is constant"):
         fit(X.assign(site=0.1), y)
@@ -56,7 +59,7 @@ def test_constant_and_collinear_columns_are_named(lung):
 
 
 @pytest.mark.parametrize("label", ["another", "rare", 1])
-def test_a_group_without_events_is_unbounded(lung, label):
+def test_a_group_without_events_is_unbounded(fit, lung, label):
     X, y = lung
     rare = ~y["event"] & (X["age"] < 55)
     X = X.assign(group=np.where(rare, label, 0 if label == 1 else "common"))
@@ -70,7 +73,7 @@ def test_a_group_without_events_is_unbounded(lung, label):
     )
 
 
-def test_missing_values_and_new_categories_are_refused(lung):
+def test_missing_values_and_new_categories_are_refused(fit, lung):
     X, y = lung
     X = X.assign(sex=X["sex"].map({1: "m", 2: "f"}))
     estimator = fit(X, y)
@@ -87,7 +90,7 @@ def test_missing_values_and_new_categories_are_refused(lung):
         estimator.predict(None)
 
 
-def test_a_stray_word_does_not_make_categories(lung):
+def test_a_stray_word_does_not_make_categories(fit, lung):
     X, y = lung
     with pytest.raises(ValueError, match=r"'age' is not a number \('unknown'\) in row 2 "):
         fit(X.assign(age=X["age"].astype(str).mask(X.index == 2, "unknown")), y)
@@ -107,8 +110,9 @@ def test_calendar_years_change_no_prediction(lung):
     )
 
 
-def test_a_column_may_share_a_parameters_name(lung):
+def test_a_column_may_share_a_parameters_name(fit, lung):
     X, y = lung
-    estimator = fit(X.set_axis(["a", "b"], axis=1), y)
-    assert list(estimator.summary().index[-2:]) == ["a", "coef[b]"]
+    name = list(fit(X, y).params_)[-1]
+    estimator = fit(X.set_axis(["a", name], axis=1), y)
+    assert list(estimator.summary().index[-2:]) == ["a", f"coef[{name}]"]
     assert_array_equal(estimator.coef_, fit(X, y).coef_)

@@ -1,4 +1,4 @@
-"""Awkward and bad outcomes, in both estimators."""
+"""Awkward and bad outcomes, in every estimator."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from twins import ALL_TERMS
 MODEL = gd.DiffusionModel(**ALL_TERMS)
 
 
-@pytest.fixture(params=["latent", "joint"])
+@pytest.fixture(params=["latent", "joint", "law"])
 def case(request):
     """A fit that takes raw columns, and a frame with one row per subject for it."""
     x = np.random.default_rng(0).normal(size=400)
@@ -25,6 +25,8 @@ def case(request):
         y = np.rec.fromarrays([frame["event"].to_numpy(), frame["time"]], names=["dead", "exit"])
         if request.param == "latent":
             return gd.LatentDiffusionSurvival(fixed=fixed).fit(frame[["x"]], y, weight, entry=entry)
+        if request.param == "law":
+            return gd.ParametricSurvival().fit(frame[["x"]], y, weight, entry=entry)
         estimator = gd.JointDiffusionSurvival(
             markers="y1", covariates=["x"], fixed=fixed | {"noise_variance": 0.1}
         )
@@ -120,7 +122,8 @@ def test_the_time_unit_only_rescales_the_fit(case, unit):
     years, other = fit(frame), fit(frame.assign(time=frame["time"] * unit))
     expected = years.log_likelihood_ - frame["event"].sum() * np.log(unit)
     assert other.log_likelihood_ == pytest.approx(expected, abs=1e-6)
-    assert other.params_["a1"] * unit == pytest.approx(years.params_["a1"], rel=1e-3)
+    rate = "a1" if "a1" in years.params_ else "beta"
+    assert other.params_[rate] * unit == pytest.approx(years.params_[rate], rel=1e-3)
     assert_allclose(
         other.summary().loc["x"][:2].tolist(), years.summary().loc["x"][:2].tolist(), rtol=1e-4
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 import gdsurv as gd
 
@@ -60,12 +61,41 @@ def test_a_loaded_latent_model_is_the_same(lung, tmp_path, age_factor):
         assert loaded.profile("sex", X, y).interval == fit.profile("sex").interval
 
 
-@pytest.mark.parametrize("name", ["joint-1", "latent-1"])
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        gd.ParametricSurvival("piecewise", bounds={"age": (0, None)}),
+        gd.ParametricSurvival("lognormal", {"sigma": 1.5}, solver="alternating"),
+        gd.CompetingRisks(gd.ParametricSurvival("makeham"), causes={"death": 2, "transplant": 1}),
+        gd.CompetingRisks(
+            {2: gd.LatentDiffusionSurvival(fixed={"b": 0}), 1: gd.ParametricSurvival()}
+        ),
+    ],
+)
+def test_loaded_laws_and_competing_risks_are_the_same(pbc, tmp_path, estimator):
+    table = pbc[0].query("day == 0")
+    event = table["status"] if isinstance(estimator, gd.CompetingRisks) else table["status"] == 2
+    X, y = table[["age", "sex"]], gd.outcome(event, table["futime"])
+    fit = estimator.fit(X, y)
+    gd.save(fit, tmp_path / "model.json")
+    loaded = gd.load(tmp_path / "model.json")
+    pd.testing.assert_frame_equal(loaded.summary(), fit.summary(), check_exact=True)
+    pd.testing.assert_frame_equal(loaded.life_table(X[:2]), fit.life_table(X[:2]), check_exact=True)
+    assert_array_equal(loaded.predict(X), fit.predict(X))
+    assert (gd.compare(loaded, fit)["delta_bic"] == 0).all()
+    assert clone(loaded).fit(X, y).log_likelihood_ == fit.log_likelihood_
+    gd.save(loaded, tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == (tmp_path / "model.json").read_text()
+
+
+@pytest.mark.parametrize("name", ["joint-1", "latent-1", "law-1", "competing-1"])
 def test_files_of_every_format_version_still_open(pbc, name):
     """Each was fitted to `pbcseq`, so its stored log-likelihood must come out again."""
     X, y = pbc
     loaded = gd.load(FORMATS / f"{name}.json")
-    if name.startswith("latent"):
+    if name.startswith("competing"):
+        y = gd.outcome(X["status"], y["time"])
+    if not name.startswith("joint"):
         first = (X["day"] == 0).to_numpy()
         X, y = X.loc[first, ["age", "sex"]], y[first]
     assert loaded.log_likelihood(X, y) == pytest.approx(loaded.log_likelihood_, abs=1e-8)
@@ -97,6 +127,29 @@ def test_damaged_files_are_refused_or_harmless(pbc, tmp_path):
                 except ValueError:
                     refusals += 1
     assert refusals > 300
+
+
+def damaged(part):
+    """Yield copies of a JSON value with one entry, at any depth, replaced by something else."""
+    entries = part.items() if isinstance(part, dict) else enumerate(part[:1])
+    for key, inner in entries:
+        deeper = damaged(inner) if isinstance(inner, dict | list) else ()
+        for value in (None, "x", [], -1, *deeper):
+            copy = part.copy()
+            copy[key] = value
+            yield copy
+
+
+@pytest.mark.filterwarnings("ignore:X has feature names")
+def test_damaged_files_of_laws_are_refused_or_harmless(pbc, tmp_path):
+    X, path, refusals = pbc[0][["age", "sex"]][:2], tmp_path / "model.json", 0
+    for document in damaged(json.loads((FORMATS / "competing-1.json").read_text())):
+        path.write_text(json.dumps(document))
+        try:
+            gd.load(path).predict_cumulative_incidence(X, [1])
+        except ValueError:
+            refusals += 1
+    assert refusals > 200
 
 
 def read_output(result):

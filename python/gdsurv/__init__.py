@@ -7,21 +7,36 @@ from importlib.metadata import version as _version
 
 from gdsurv import datasets
 from gdsurv._config import show_config
+from gdsurv.comparison._ranking import compare
+from gdsurv.data._layouts import interval_outcome, record_outcome
 from gdsurv.data._outcomes import outcome
+from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
+from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.models._diffusion import DiffusionModel
+from gdsurv.models._laws._catalogue import LAWS
+from gdsurv.models._laws._custom import CustomLaw
+from gdsurv.models._parametric import ParametricModel
 from gdsurv.saving._file import load, save
 
 __version__ = _version("gdsurv")
 
 __all__ = [
+    "LAWS",
+    "CompetingRisks",
+    "CustomLaw",
     "DiffusionModel",
     "JointDiffusionSurvival",
     "LatentDiffusionSurvival",
+    "ParametricModel",
+    "ParametricSurvival",
+    "compare",
     "datasets",
+    "interval_outcome",
     "load",
     "outcome",
+    "record_outcome",
     "save",
     "show_config",
 ]

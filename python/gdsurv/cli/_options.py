@@ -93,4 +93,9 @@ def add_scheme(parser: argparse.ArgumentParser) -> None:
     """Add the choice of scheme and of threads."""
     parser.add_argument("--scheme", choices=("exact", "euler"), default="exact")
     parser.add_argument("--step", type=float, help="the Euler step")
+    add_threads(parser)
+
+
+def add_threads(parser: argparse.ArgumentParser) -> None:
+    """Add the number of threads."""
     parser.add_argument("--threads", type=int, metavar="N", help="default: all that are allowed")

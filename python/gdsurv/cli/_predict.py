@@ -1,6 +1,7 @@
 """``gdsurv predict``: from a saved fit and a CSV file to a table of forecasts."""
 
 import argparse
+import contextlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -8,17 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdsurv import JointDiffusionSurvival, LatentDiffusionSurvival
+from gdsurv import CompetingRisks, JointDiffusionSurvival
 from gdsurv._typing import Floats
 from gdsurv.cli import _options
 from gdsurv.cli._tables import read_times, take_logarithms
-from gdsurv.data._columns import Columns, as_numbers
+from gdsurv.data._columns import Columns, as_numbers, as_times
 from gdsurv.data._covariates import Feature
 from gdsurv.data._files import read_csv, write_csv
+from gdsurv.estimators._rows import RowEstimator
 from gdsurv.saving._file import Preparation, read_model
 
 _BY_ROW = ("markers", "states", "smooth")
 _FOR_COHORT = ("set", "drift", "params", "horizon")
+_SURVIVAL_ONLY = ("age", "life_expectancy", "life_table")
 
 
 def register(commands: Any) -> None:
@@ -39,6 +42,9 @@ def register(commands: Any) -> None:
         metavar="TIME,...",
         help="in the model's unit; for a joint model, durations after each visit",
     )
+    add("--age", metavar="COLUMN|TIME", help="survival-only models: given alive at this age")
+    add("--life-expectancy", action="store_true", help="also give it, at --age or at 0")
+    add("--life-table", action="store_true", help="instead, each row's, with --times for its ages")
     add("--markers", action="store_true", help="also forecast the markers among survivors")
     states = parser.add_mutually_exclusive_group().add_argument
     states("--states", action="store_true", help="also give Y at each visit, from those so far")
@@ -62,11 +68,16 @@ def _run(options: argparse.Namespace) -> None:
     options.times = list(dict.fromkeys(options.times))
     if not options.times:
         raise ValueError("--times needs at least one time.")
-    if isinstance(estimator, LatentDiffusionSurvival):
+    if not isinstance(estimator, JointDiffusionSurvival):
         if given:
-            raise ValueError(f"--{given[0]} needs a joint model, and this one is latent.")
-        result = _predict_latent(estimator, preparation, options)
+            raise ValueError(f"--{given[0]} needs a joint model, and this one is survival-only.")
+        result = _predict_rows(estimator, preparation, options)
     else:
+        for name in (name for name in _SURVIVAL_ONLY if getattr(options, name)):
+            raise ValueError(
+                f"--{name.replace('_', '-')} needs a survival-only model. A joint one forecasts "
+                "from each visit, and gives life expectancy with --cohort."
+            )
         for name in set(given).intersection(_BY_ROW if options.cohort else _FOR_COHORT):
             raise ValueError(
                 f"--{name} {'cannot go' if options.cohort else 'only goes'} with --cohort."
@@ -84,17 +95,50 @@ def _by_time(name: str, values: Floats, times: list[float]) -> pd.DataFrame:
     return pd.DataFrame(values, columns=[f"{name}_{time:.12g}" for time in times])
 
 
-def _predict_latent(
-    estimator: LatentDiffusionSurvival, preparation: Preparation, options: argparse.Namespace
+def _predict_rows(
+    estimator: RowEstimator | CompetingRisks, preparation: Preparation, options: argparse.Namespace
 ) -> pd.DataFrame:
-    table = read_csv(options.file, as_text=["id", *_text_columns(estimator._encoder.features)])
+    first = estimator._causes[0].last if isinstance(estimator, CompetingRisks) else estimator
+    features = first._encoder.features
+    table = read_csv(options.file, as_text=["id", *_text_columns(features)])
     take_logarithms(table, preparation.log, preparation.log)
-    X = pd.DataFrame(
-        {f.column: Columns(table)[f.label] for f in estimator._encoder.features}, index=table.index
-    )
-    survival = _by_time("survival", estimator.predict_survival(X, options.times), options.times)
+    X = pd.DataFrame({f.column: Columns(table)[f.label] for f in features}, index=table.index)
     rows = table["id"] if "id" in table else pd.Series(np.arange(len(table)) + 1, name="row")
-    return pd.concat([rows, survival], axis="columns")
+    times = options.times
+    if options.life_table:
+        if options.age is not None or options.life_expectancy:
+            raise ValueError("--life-table starts at the first of --times, and has every age's ex.")
+        tables = estimator.life_table(X, times)
+        owners = rows.iloc[tables.pop("row")].reset_index(drop=True)
+        return pd.concat([owners, tables], axis="columns")
+    age = _read_age(options.age, table, preparation)
+    parts: list[pd.DataFrame | pd.Series[Any]] = [
+        rows,
+        _by_time("survival", estimator.predict_survival(X, times, age), times),
+    ]
+    if isinstance(estimator, CompetingRisks):
+        incidence = estimator.predict_cumulative_incidence(X, times, 0.0 if age is None else age)
+        parts += _by_cause(incidence, estimator.causes_, times)
+    if options.life_expectancy:
+        left = estimator.life_expectancy(X, 0.0 if age is None else age)
+        parts.append(pd.Series(left, name="life_expectancy"))
+    return pd.concat(parts, axis="columns")
+
+
+def _read_age(text: str | None, table: pd.DataFrame, preparation: Preparation) -> Any:
+    """Read --age as a column, in the file's unit, or else as a number in the model's."""
+    if text is None:
+        return None
+    if text not in table:
+        with contextlib.suppress(ValueError):
+            return float(text)
+    return as_times(read_times(table, text, preparation.time_divisor), f"Column {text!r}")
+
+
+def _by_cause(incidence: Floats, causes: Iterable[Any], times: list[float]) -> list[pd.DataFrame]:
+    return [
+        _by_time(f"incidence_{cause}", incidence[:, :, c], times) for c, cause in enumerate(causes)
+    ]
 
 
 def _predict_joint(
@@ -127,10 +171,7 @@ def _predict_joint(
     parts.append(_by_time("survival", estimator.predict_survival(table, times), times))
     if structure.causes:
         incidence = estimator.predict_cumulative_incidence(table, times)
-        parts += [
-            _by_time(f"incidence_{cause}", incidence[:, :, c], times)
-            for c, cause in enumerate(structure.causes)
-        ]
+        parts += _by_cause(incidence, structure.causes, times)
     if options.markers:
         forecast, n = estimator.predict_markers(table, times), len(structure.markers)
         mean = forecast.mean.reshape(len(table), len(times), n)

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from gdsurv import JointDiffusionSurvival
-from gdsurv.estimators._diffusion import DiffusionEstimator
+from gdsurv import CompetingRisks, JointDiffusionSurvival, ParametricSurvival
+from gdsurv.estimators._base import SurvivalEstimator
 from gdsurv.saving._values import plain_json
 
 
@@ -18,7 +18,7 @@ def _laid_out(table: pd.DataFrame) -> str:
     return "\n".join(f"{line}  {note}".rstrip() for line, note in zip(lines, notes, strict=True))
 
 
-def as_text(estimator: DiffusionEstimator, title: str) -> str:
+def as_text(estimator: SurvivalEstimator, title: str, ranking: pd.DataFrame | None = None) -> str:
     """Lay out the summary table and any readings under a title, with the fit's criteria."""
     tables = [estimator.summary()]
     if isinstance(estimator, JointDiffusionSurvival):
@@ -28,10 +28,50 @@ def as_text(estimator: DiffusionEstimator, title: str) -> str:
         f"BIC {estimator.bic_:.2f}{'' if estimator.converged_ else '; NOT CONVERGED'}"
     )
     closing = f"lower and upper bound a 95% interval.\n{criteria}"
-    return "\n\n".join([title, *map(_laid_out, tables), closing])
+    parts = [title, *map(_laid_out, tables), *_breaks_text(estimator), closing]
+    return "\n\n".join(parts if ranking is None else [_ranking_text(ranking), *parts])
 
 
-def as_json(estimator: DiffusionEstimator, counts: dict[str, int]) -> str:
+def _laws(estimator: SurvivalEstimator) -> dict[str, ParametricSurvival]:
+    """Return any fitted laws, by what stands before their parameters' names."""
+    if isinstance(estimator, CompetingRisks):
+        return {f"{cause}:": fit for cause, fit in estimator.estimators_.items()}
+    return {"": estimator} if isinstance(estimator, ParametricSurvival) else {}
+
+
+def _breaks(estimator: SurvivalEstimator) -> dict[str, tuple[float, ...]]:
+    laws = {prefix: fit._fitted.law for prefix, fit in _laws(estimator).items()}
+    return {f"{prefix}breaks": law.kinks for prefix, law in laws.items() if law.kinks}
+
+
+def _breaks_text(estimator: SurvivalEstimator) -> list[str]:
+    return [
+        f"{name}: {', '.join(f'{time:g}' for time in times)}"
+        for name, times in _breaks(estimator).items()
+    ]
+
+
+def _ranking_text(ranking: pd.DataFrame) -> str:
+    shown = ranking[["n_parameters", "log_likelihood", "aic", "delta_aic", "bic", "against"]]
+    shown = shown.assign(p_value=ranking["p_value"].map("{:.2g}".format).replace("nan", ""))
+    lines = shown.rename_axis(None).to_string(float_format="{:.2f}".format).splitlines()
+    notes = ["", *ranking["note"]]
+    table = (f"{line}  {note}".rstrip() for line, note in zip(lines, notes, strict=True))
+    return "\n".join(["Laws by AIC, each tested against any simpler one within it", "", *table])
+
+
+def _effects(estimator: SurvivalEstimator) -> dict[str, float]:
+    if isinstance(estimator, CompetingRisks):
+        parts = ((prefix, _effects(fit)) for prefix, fit in _laws(estimator).items())
+        return {prefix + name: value for prefix, own in parts for name, value in own.items()}
+    names = estimator._estimates.names
+    effects = estimator.coef_.ravel().tolist()
+    return dict(zip(names[len(names) - len(effects) :], effects, strict=True))
+
+
+def as_json(
+    estimator: SurvivalEstimator, counts: dict[str, int], ranking: pd.DataFrame | None = None
+) -> str:
     """Return one JSON object. A figure that cannot be given is null."""
     summary = estimator.summary()
     result: dict[str, Any] = {
@@ -41,10 +81,14 @@ def as_json(estimator: DiffusionEstimator, counts: dict[str, int]) -> str:
         "converged": estimator.converged_,
         **counts,
         "params": estimator.params_,
-        "coef": summary["estimate"].iloc[len(summary) - estimator.coef_.size :].to_dict(),
+        "coef": _effects(estimator),
         "std_error": summary["std_error"].to_dict(),
         "notes": {name: note for name, note in summary["note"].items() if note},
     }
     if isinstance(estimator, JointDiffusionSurvival):
         result["readings"] = estimator.readings().to_dict("index")
+    for fit in _laws(estimator).values():
+        result |= {"law": fit._fitted.law.name, **_breaks(estimator)}
+    if ranking is not None:
+        result["ranking"] = ranking.rename_axis("law").reset_index().to_dict("records")
     return json.dumps(plain_json(result), indent=2)

@@ -134,6 +134,14 @@ def as_times(values: Any, name: str = "times") -> Floats:
     return times
 
 
+def as_levels(values: Any) -> Floats:
+    """Read one or several probabilities."""
+    levels = as_numbers(np.ravel(values) if np.ndim(values) == 0 else values, "levels")
+    if ((levels < 0) | (levels > 1)).any():
+        raise ValueError(f"levels must lie from 0 to 1, such as 0.5, not be {first_few(levels)}.")
+    return levels
+
+
 def as_array(value: Any, name: str, shape: tuple[int, ...], *, allow_nan: bool = False) -> Floats:
     """Read finite numbers of one shape, as a read-only copy. A plain 0 stands for all zeros."""
     try:

@@ -93,11 +93,11 @@ class Encoder:
     def encode(self, table: Columns, *, by_position: bool = False) -> Floats:
         """Return the matrix, of shape (rows, covariates)."""
         columns = table.names if by_position else [feature.column for feature in self.features]
-        blocks = [
-            feature.encode(table[column])
-            for feature, column in zip(self.features, columns, strict=True)
-        ]
-        return np.hstack([np.empty((table.n_rows, 0)), *blocks])
+        matrix, stop = np.empty((table.n_rows, len(self.names)), order="F"), 0
+        for feature, column in zip(self.features, columns, strict=True):
+            own = slice(stop, stop := stop + len(feature.names))
+            matrix[:, own] = feature.encode(table[column])
+        return matrix
 
 
 def _levels(series: pd.Series[Any], label: str) -> tuple[Any, ...] | None:

@@ -11,16 +11,23 @@ from gdsurv.data._covariates import Encoder
 from gdsurv.data._messages import first_few
 from gdsurv.data._subjects import Subjects
 
+_ROWS_AT_ONCE = 8192
+
+
+def refuse_no_events(event: Flags, event_name: str) -> None:
+    """Raise unless some row with a weight ends in an event."""
+    if not event.any():
+        raise ValueError(
+            f"Column {event_name!r} has no events: every row is censored or has no weight. "
+            "Check which value marks the event."
+        )
+
 
 def check_events(
     subjects: Subjects, event_name: str, causes: Sequence[str] = (), strata: Sequence[Any] = ()
 ) -> None:
     """Refuse data without events, or without any of one cause or in one stratum."""
-    if not subjects.event.any():
-        raise ValueError(
-            f"Column {event_name!r} has no events: every row is censored or has no weight. "
-            "Check which value marks the event."
-        )
+    refuse_no_events(subjects.event, event_name)
     counts = np.zeros((len(strata) or 1, 1 + (len(causes) or 1)))
     np.add.at(counts, (subjects.stratum, subjects.cause), 1)
     for stratum, cause in np.argwhere(counts[:, 1:] == 0)[:1]:
@@ -33,14 +40,21 @@ def check_events(
 
 
 def check_enough(subjects: Subjects, n_free: int, n_free_in_hazard: int) -> None:
+    """Run `check_counts` on subjects."""
+    count, is_at_risk = subjects.count, bool((subjects.exit > subjects.entry).any())
+    check_counts(count.sum(), count[subjects.event].sum(), is_at_risk, n_free, n_free_in_hazard)
+
+
+def check_counts(
+    n_subjects: float, n_events: float, is_at_risk: bool, n_free: int, n_free_in_hazard: int
+) -> None:
     """Refuse data with nothing to learn from, and warn of data with too little."""
     if n_free == 0:
         return
-    if subjects.count.sum() < 2:
+    if n_subjects < 2:
         raise ValueError("There is only one subject (one sample). A fit needs more rows than that.")
-    if not (subjects.exit > subjects.entry).any():
+    if not is_at_risk:
         raise ValueError("Nobody is at risk for any time: every exit equals its entry. Check both.")
-    n_events = subjects.count[subjects.event].sum()
     if n_free_in_hazard > n_events:
         warn(
             f"There are more free parameters ({n_free_in_hazard}) than events ({n_events:g}), so "
@@ -51,20 +65,31 @@ def check_enough(subjects: Subjects, n_free: int, n_free_in_hazard: int) -> None
 def check_independent(covariates: Floats, names: list[str]) -> None:
     """Refuse constant or collinear columns, by name."""
     labels = np.array(names, dtype=object)
-    constant = np.ptp(covariates, axis=0) <= 1e-14 * np.abs(covariates).max(axis=0)
+    lowest, highest = covariates.min(axis=0), covariates.max(axis=0)
+    constant = highest - lowest <= 1e-14 * np.maximum(highest, -lowest)
     if constant.any():
         raise ValueError(
             f"Covariate {first_few(labels[constant])} is constant, so its effect cannot be told "
             "from the baseline. Remove it."
         )
     if len(names) > 1:
-        sizes, directions = np.linalg.eigh(np.corrcoef(covariates, rowvar=False))
+        sizes, directions = np.linalg.eigh(_correlations(covariates, highest - lowest))
         involved = (np.abs(directions[:, sizes < 1e-12 * len(names)]) > 1e-6).any(axis=1)
         if involved.any():
             raise ValueError(
                 f"Covariates {first_few(labels[involved], 20)} are collinear: one is a linear "
                 "combination of the others. Remove one of them."
             )
+
+
+def _correlations(covariates: Floats, ranges: Floats) -> Floats:
+    """Return the correlation matrix, without a copy of all the rows."""
+    mean, products = covariates.mean(axis=0), np.zeros((len(ranges), len(ranges)))
+    for first in range(0, len(covariates), _ROWS_AT_ONCE):
+        block = (covariates[first : first + _ROWS_AT_ONCE] - mean) * (1 / ranges)
+        products += block.T @ block
+    spread = np.sqrt(np.diag(products))
+    return np.asarray(products / np.outer(spread, spread))
 
 
 def unbounded_effects(

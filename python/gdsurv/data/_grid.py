@@ -32,7 +32,7 @@ def euler_step(scheme: Any, step: Any) -> float | None:
 
 
 def _in_steps(durations: Floats, step: float) -> tuple[Floats, Floats]:
-    """Return the durations in steps, and how far from a grid point still counts as on it."""
+    """Return the durations in steps, and their slack."""
     longest = durations.max(initial=0.0)
     if longest > MOST_STEPS * step:
         raise ValueError(
@@ -40,7 +40,12 @@ def _in_steps(durations: Floats, step: float) -> tuple[Floats, Floats]:
             f"{MOST_STEPS:,} steps. Use a longer step, or scheme='exact', which needs none."
         )
     steps = durations / step
-    return steps, _TOLERANCE * np.clip(steps, 1.0, 1e4)
+    return steps, slack_of(steps)
+
+
+def slack_of(steps: Floats) -> Floats:
+    """Return how far, in steps, from these grid points still counts as on them."""
+    return _TOLERANCE * np.clip(steps, 1.0, 1e4)
 
 
 def refuse_off_grid(durations: Floats, step: float, name: str) -> None:

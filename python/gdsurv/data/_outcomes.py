@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ class Outcomes:
     weight: Floats
     event_name: str
     time_name: str
+    lower: Floats | None = None
+    """Each event came after this and by `time`; None if all times are exact."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -38,6 +40,10 @@ class Outcomes:
     def event(self) -> Flags:
         """Which rows end in an event of any cause."""
         return self.cause > 0
+
+    def of_cause(self, number: int) -> "Outcomes":
+        """Return those in which one cause is the event, and the others censor."""
+        return replace(self, cause=(self.cause == number).astype(np.int64))
 
     def check_length(self, n_rows: int) -> None:
         """Raise unless there is one outcome for each row of X."""
@@ -89,36 +95,63 @@ def structured(
     time: Floats,
     entry: Floats | None,
     names: tuple[str, str] = ("event", "time"),
+    lower: Floats | None = None,
 ) -> NDArray[np.void]:
     """Join valid columns in scikit-survival's layout."""
     fields: dict[str, NDArray[Any]] = {names[0]: event, names[1]: time}
     if entry is not None:
         fields["entry"] = entry
+    if lower is not None:
+        fields["lower"] = lower
     y = np.empty(len(time), dtype=[(name, values.dtype) for name, values in fields.items()])
     for name, values in fields.items():
         y[name] = values
     return y
 
 
-def read_outcomes(
-    y: Any, entry: Any = None, sample_weight: Any = None, causes: Sequence[int] | None = None
-) -> Outcomes:
-    """Validate an estimator's `y`, `entry` and `sample_weight`, given the codes of any causes."""
+def fields_of(y: Any) -> tuple[str, ...]:
+    """Return the names of y's fields, and refuse what is no outcome."""
     fields: tuple[str, ...] = getattr(getattr(y, "dtype", None), "names", None) or ()
-    if len(fields) < 2 or fields[2:] not in ((), ("entry",)):
+    if len(fields) < 2 or not set(fields[2:]) <= {"entry", "lower"}:
         found = f"fields {first_few(fields)}" if fields else f"type {type(y).__name__}"
         raise ValueError(
             "y must be a structured array of event, time and optionally a field named 'entry', "
             f"but has {found}. Build it with gdsurv.outcome(event, time, entry)."
         )
-    if len(fields) == 3:
+    return fields
+
+
+def read_outcomes(
+    y: Any,
+    entry: Any = None,
+    sample_weight: Any = None,
+    causes: Sequence[int] | None = None,
+    *,
+    intervals: bool = False,
+) -> Outcomes:
+    """Validate an estimator's `y`, `entry` and `sample_weight`, given the codes of any causes."""
+    event, time, *optional = fields_of(y)
+    if "entry" in optional:
         if entry is not None:
             raise ValueError("entry is given both as a field of y and as an argument; drop one.")
         entry = y["entry"]
-    names = (fields[0], fields[1], "entry")
-    return check_outcomes(
-        y[fields[0]], y[fields[1]], entry, sample_weight, names=names, causes=causes
+    names = (event, time, "entry")
+    outcomes = check_outcomes(y[event], y[time], entry, sample_weight, names=names, causes=causes)
+    if "lower" not in optional:
+        return outcomes
+    lower = as_times(y["lower"], "Column 'lower'")
+    start = 0.0 if outcomes.entry is None else outcomes.entry
+    refuse_rows(
+        (lower < start) | (lower > outcomes.time) | ((lower < outcomes.time) & ~outcomes.event),
+        f"Column 'lower' is before the entry, after {time!r}, or before that without an event,",
+        "Build y with gdsurv.interval_outcome(lower, upper, entry).",
     )
+    refuse_rows(
+        (lower < outcomes.time) & (not intervals),
+        "The event is known only to lie in an interval",
+        "Only ParametricSurvival fits such events, and with one cause.",
+    )
+    return replace(outcomes, lower=lower if intervals else None)
 
 
 def check_outcomes(
@@ -131,10 +164,7 @@ def check_outcomes(
     causes: Sequence[int] | None = None,
 ) -> Outcomes:
     """Validate the columns. `names` are the defaults for those that carry no name."""
-    event_name, time_name, entry_name = (
-        str(getattr(column, "name", None) or default)
-        for column, default in zip((event, time, entry), names, strict=True)
-    )
+    event_name, time_name, entry_name = map(label_of, (event, time, entry), names)
     if causes is None:
         events = read_events(event, event_name).astype(np.int64)
     else:
@@ -153,6 +183,11 @@ def check_outcomes(
         )
     weights = read_weights(weight, "sample_weight", len(times))
     return Outcomes(events, times, entry, weights, event_name, time_name)
+
+
+def label_of(column: Any, default: str) -> str:
+    """Return a column's own name, if it carries one."""
+    return str(getattr(column, "name", None) or default)
 
 
 def read_entry(entry: Any, name: str, n_rows: int) -> Floats:
@@ -239,6 +274,6 @@ def read_events(values: Any, name: str) -> Flags:
         f"Column {name!r} holds {first_few(found)}, and is not 0/1, true/false or yes/no",
         f"Say which value is the event, as in {name} == {found[-1] if found else 1!r} "
         "(on the command line, --event COLUMN=VALUE). For competing causes, code the censored "
-        "as 0 and give the joint model `causes`.",
+        "as 0 and use CompetingRisks, or give the joint model `causes`.",
     )
     return np.array(meanings, dtype=bool)[codes]

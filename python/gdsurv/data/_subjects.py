@@ -156,14 +156,20 @@ def runs(first: Integers, length: Integers) -> Integers:
     )
 
 
+def are_counts(weight: Floats) -> bool:
+    """Say whether weights are all whole numbers. Any others are survey weights."""
+    distinct = weight[:1] if weight.strides == (0,) else weight
+    return bool((distinct == np.round(distinct)).all())
+
+
 def survey_squares(weight: Floats) -> Floats | None:
-    """Square the weights if they are survey weights, which is to say not all whole numbers."""
-    return None if (weight == np.round(weight)).all() else weight**2
+    """Square the weights if they are survey weights."""
+    return None if are_counts(weight) else weight**2
 
 
 def count_of(weight: Floats) -> float:
     """Count the people that weights stand for: their sum, or for survey weights their number."""
-    return float(weight.sum() if survey_squares(weight) is None else np.count_nonzero(weight))
+    return float(weight.sum() if are_counts(weight) else np.count_nonzero(weight))
 
 
 def unmeasured_subjects(outcomes: Outcomes, covariates: Floats, step: float | None) -> Subjects:

@@ -1,40 +1,37 @@
-"""What every estimator offers, given a likelihood to fit and a forecast for each row."""
+"""What every estimator offers, given a likelihood to fit."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
-from sklearn.base import BaseEstimator
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from gdsurv._typing import Floats, Table
-from gdsurv.data._columns import as_numbers, as_times
+from gdsurv._typing import Table
+from gdsurv.data._columns import as_numbers
+from gdsurv.data._fingerprint import Fingerprint
 from gdsurv.data._outcomes import Outcomes, read_outcomes
-from gdsurv.estimators._curves import Forecast
+from gdsurv.estimators._predictions import Predictor
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._profile import Profile, profile
 from gdsurv.inference._summary import Estimates
 
 
-class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
-    """The public methods that do not depend on the model."""
+class SurvivalEstimator(Predictor):
+    """Summaries, profiles and likelihoods, whatever the model."""
 
     _estimates: Estimates
     _fit: Fit | None
     """With its data; None in a model that was loaded."""
-    unique_times_: Floats
+    _fingerprint: Fingerprint | None = None
+    """Of the data; None in a model whose file does not hold it."""
 
     @abstractmethod
-    def _forecast(self, X: Table) -> Forecast:
-        """Return the state of each row of `X`."""
-
-    @abstractmethod
-    def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
-        """Fit these settings to other data, and leave this estimator as it is."""
+    def _fit_of(self, name: str, X: Table, outcomes: Outcomes | None) -> tuple[Fit | None, str]:
+        """Return the fit that holds a parameter, made afresh if given data, and its name there."""
 
     @abstractmethod
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
@@ -43,10 +40,6 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
     def _read_outcomes(self, y: Any, entry: Any, sample_weight: Any) -> Outcomes:
         """Validate outcomes for the fitted model."""
         return read_outcomes(y, entry, sample_weight)
-
-    def _entry_name(self, name: str) -> str:
-        """Return the summary's name for a parameter that may have others."""
-        return name
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_estimates")
@@ -110,11 +103,12 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         """
         check_is_fitted(self)
         is_new = any(data is not None for data in (X, y, entry, sample_weight))
-        fit = self._refit(X, self._read_outcomes(y, entry, sample_weight)) if is_new else self._fit
+        outcomes = self._read_outcomes(y, entry, sample_weight) if is_new else None
+        fit, name = self._fit_of(name, X, outcomes)
         if fit is None:
             raise ValueError("A loaded model holds no data. Give profile X and y.")
         grid = None if values is None else as_numbers(values, "values")
-        return profile(fit, self._entry_name(name), grid, level)
+        return profile(fit, name, grid, level)
 
     def log_likelihood(
         self,
@@ -139,93 +133,8 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         check_is_fitted(self)
         return self._log_likelihood(X, self._read_outcomes(y, entry, sample_weight))
 
-    def predict_survival(self, X: Table, times: ArrayLike) -> Floats:
-        """Predict the probability of no event by each time.
-
-        Parameters
-        ----------
-        X : array-like or frame of shape (rows, columns)
-            As in `fit`. For a model without covariates, None stands for one row.
-        times : array-like of shape (times,)
-            In the data's unit. For the joint model, durations after each row's visit.
-
-        Returns
-        -------
-        ndarray of shape (rows, times)
-        """
-        return self._checked_forecast(X).curves("survival", as_times(times))
-
-    def predict_hazard(self, X: Table, times: ArrayLike) -> Floats:
-        """Predict the hazard among those still alive at each time.
-
-        Parameters
-        ----------
-        X, times
-            As in `predict_survival`.
-
-        Returns
-        -------
-        ndarray of shape (rows, times)
-            Per unit of time.
-        """
-        return self._checked_forecast(X).curves("hazard", as_times(times))
-
-    def predict_cumulative_hazard(self, X: Table, times: ArrayLike) -> Floats:
-        """Predict minus the logarithm of survival.
-
-        Parameters
-        ----------
-        X, times
-            As in `predict_survival`.
-
-        Returns
-        -------
-        ndarray of shape (rows, times)
-        """
-        return self._checked_forecast(X).curves("cumulative_hazard", as_times(times))
-
-    def predict_survival_function(self, X: Table, return_array: bool = False) -> NDArray[Any]:
-        """Predict each row's survival as a function of time.
-
-        Parameters
-        ----------
-        X : array-like or frame of shape (rows, columns)
-            As in `predict_survival`.
-        return_array : bool
-            Whether to return the values at ``unique_times_`` instead.
-
-        Returns
-        -------
-        ndarray
-            Callables valid at every time from 0 on, of shape (rows,); or probabilities, of
-            shape (rows, unique times).
-        """
-        forecast = self._checked_forecast(X)
-        evaluate = forecast.curves if return_array else forecast.functions
-        return evaluate("survival", self.unique_times_)
-
-    def predict_cumulative_hazard_function(
-        self, X: Table, return_array: bool = False
-    ) -> NDArray[Any]:
-        """Predict each row's cumulative hazard as a function of time.
-
-        Parameters
-        ----------
-        X, return_array
-            As in `predict_survival_function`.
-
-        Returns
-        -------
-        ndarray
-            Callables, of shape (rows,), or values, of shape (rows, unique times).
-        """
-        forecast = self._checked_forecast(X)
-        evaluate = forecast.curves if return_array else forecast.functions
-        return evaluate("cumulative_hazard", self.unique_times_)
-
-    def _checked_forecast(self, X: Table) -> Forecast:
-        check_is_fitted(self)
-        return self._forecast(X)
+    def _first_age(self) -> float:
+        return 0.0 if self._fingerprint is None else self._fingerprint.first_entry
 
     def _keep(self, estimates: Estimates, fit: Fit | None) -> None:
         """Set the fitted attributes, other than `params_` and `coef_`."""
@@ -234,3 +143,18 @@ class SurvivalEstimator(BaseEstimator, ABC):  # type: ignore[misc]
         self.aic_ = 2 * n_free - 2 * self.log_likelihood_
         self.bic_ = float(np.log(estimates.n_subjects) * n_free - 2 * self.log_likelihood_)
         self.converged_ = estimates.converged
+
+
+class OneLikelihood(SurvivalEstimator):
+    """An estimator whose parameters are all found in one search."""
+
+    @abstractmethod
+    def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
+        """Fit these settings to other data, and leave this estimator as it is."""
+
+    def _entry_name(self, name: str) -> str:
+        """Return the summary's name for a parameter that may have others."""
+        return name
+
+    def _fit_of(self, name: str, X: Table, outcomes: Outcomes | None) -> tuple[Fit | None, str]:
+        return self._fit if outcomes is None else self._refit(X, outcomes), self._entry_name(name)

@@ -4,9 +4,24 @@ import numpy as np
 
 import gdcore
 from gdsurv._typing import Flags, Floats
+from gdsurv.data._outcomes import Outcomes
 
 # Scores this close are tied, as in scikit-survival.
 _TIE = 1e-8
+
+
+def concordance_of_rows(outcomes: Outcomes, risk: Floats) -> float:
+    """Return `concordance` for one score a row, with an exit by any cause as the event."""
+    outcomes.check_length(len(risk))
+    start = np.full(len(risk), -np.inf) if outcomes.entry is None else outcomes.entry
+    stop, event, weight = outcomes.time, outcomes.event, outcomes.weight
+    if outcomes.lower is not None:
+        # An interval's row is censored at its lower end, and has its event at the upper.
+        vague = outcomes.lower < stop
+        start, stop = np.append(start, stop[vague]), np.append(outcomes.lower, stop[vague])
+        event = np.append(event & ~vague, event[vague])
+        risk, weight = np.append(risk, risk[vague]), np.append(weight, weight[vague])
+    return concordance(start, stop, event, risk, weight)
 
 
 def concordance(start: Floats, stop: Floats, event: Flags, risk: Floats, weight: Floats) -> float:

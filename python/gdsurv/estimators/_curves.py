@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,8 +19,45 @@ from gdsurv.models._moments import project
 Kind = Literal["survival", "hazard", "cumulative_hazard"]
 
 
+# Past this cumulative hazard, survival is zero in double precision.
+EXTINCT = 746.0
+# Past this one, differences of it lose too many digits.
+_LONG_EXTINCT = 1e5
+# In typical follow-ups and in Euler steps: how far a diffusion model is followed.
+_FOR_EVER, _MOST_EULER_STEPS = 1e4, 200_000
+
+
+class Timing(NamedTuple):
+    """What integrating a forecast must know of its times."""
+
+    unit: float
+    """A typical duration."""
+    reach: float
+    """The longest that can be followed."""
+    kinks: tuple[float, ...] = ()
+    """Where the hazard is known to jump."""
+    steps: tuple[float, ...] = ()
+    """Of Euler schemes, whose survival falls only on their grids."""
+
+    @classmethod
+    def of_diffusion(cls, unit: float, step: float | None) -> Timing:
+        """Return that of a diffusion model, by the exact scheme if `step` is None."""
+        reach = min(_FOR_EVER * unit, _MOST_EULER_STEPS * (step or np.inf))
+        return cls(unit, reach, steps=() if step is None else (step,))
+
+
 class Forecast(ABC):
     """Rows' present states, from which any curve follows."""
+
+    @property
+    def n_causes(self) -> int:
+        """How many `between` tells apart."""
+        return 1
+
+    @property
+    @abstractmethod
+    def timing(self) -> Timing:
+        """How to step through it."""
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -30,8 +67,24 @@ class Forecast(ABC):
         """Return one kind of curve, (rows, times). Euler curves change only on the grid."""
 
     @abstractmethod
-    def rows(self, at: Integers) -> Forecast:
+    def rows(self, at: Integers) -> Self:
         """Return the forecast of some rows."""
+
+    def cumulative(self, times: Floats, enough: float) -> Floats:
+        """Return (rows, times) cumulative hazards, which may be infinite once above `enough`."""
+        return self.curves("cumulative_hazard", times)
+
+    def between(self, starts: Floats, widths: Floats) -> Floats:
+        """Return (rows, causes, spans) hazards, integrated from each start over its width."""
+        distinct, at = np.unique(starts, return_inverse=True)
+        before = self.cumulative(distinct, _LONG_EXTINCT)
+        if (gone := (before > _LONG_EXTINCT).any(axis=0)).any():
+            raise ValueError(
+                f"Under this model nobody lives to {distinct[gone][0]:g}, so nothing can be said "
+                "of those who do. Ask for earlier ages."
+            )
+        after = self.cumulative(starts + widths, before.max(initial=0.0) + EXTINCT)
+        return np.asarray(np.maximum(after - before[:, at], 0.0)[:, None])
 
     def functions(self, kind: Kind, times: Floats) -> NDArray[np.object_]:
         """Return a callable for each row."""
@@ -72,7 +125,11 @@ class PlainForecast(Forecast):
             np.exp(np.negative(values, out=values), out=values)
         return values
 
-    def rows(self, at: Integers) -> Forecast:
+    @property
+    def timing(self) -> Timing:
+        return Timing.of_diffusion(self.time_unit, self.step)
+
+    def rows(self, at: Integers) -> Self:
         return replace(self, mean=self.mean[at], variance=self.variance[at], risk=self.risk[at])
 
 

@@ -13,14 +13,14 @@ import numpy as np
 from gdcore.layout import PARAMETERS
 from gdsurv._threads import thread_count
 from gdsurv._typing import Flags, Floats
-from gdsurv._warnings import warn
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_enough, check_independent, unbounded_effects
 from gdsurv.data._subjects import Subjects
-from gdsurv.estimators._base import SurvivalEstimator
+from gdsurv.estimators._base import OneLikelihood
 from gdsurv.estimators._chart import LARGEST_LOG_RISK
 from gdsurv.estimators._curves import PlainForecast
 from gdsurv.estimators._diffusion_problem import DiffusionProblem
+from gdsurv.estimators._rows import warn_of_far_origin
 from gdsurv.estimators._system._fitted import FittedSystem, models_of
 from gdsurv.estimators._system._plain import plain_units, system_families, system_units
 from gdsurv.estimators._system._problem import SystemProblem
@@ -35,7 +35,7 @@ from gdsurv.models._dynamics import HAZARD
 from gdsurv.models._likelihood import Likelihood
 
 
-class DiffusionEstimator(SurvivalEstimator):
+class DiffusionEstimator(OneLikelihood):
     """Fits and predictions stay in working units, so centring never costs accuracy."""
 
     fixed: Any
@@ -91,11 +91,7 @@ class DiffusionEstimator(SurvivalEstimator):
         log_risks = units.log_factor(working).ravel()
         log_risk = log_risks[np.argmax(np.abs(log_risks))]
         if abs(log_risk) > LARGEST_LOG_RISK:
-            warn(
-                f"With all covariates at zero the hazard is exp({-log_risk:.0f}) times that of the "
-                "average subject, too extreme for params_ and model_ to hold. Effects and "
-                "predictions are unharmed. Centre the covariates to read the parameters."
-            )
+            warn_of_far_origin(log_risk)
 
     def _adopt(
         self, estimates: Estimates, system: FittedSystem, plain: Floats | None, result: Fit | None

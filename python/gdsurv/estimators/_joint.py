@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gdsurv._typing import Floats, Table
+from gdsurv.data import _fingerprint
 from gdsurv.data._outcomes import read_cause_codes
 from gdsurv.data._subjects import count_of
 from gdsurv.data._visits import Visits, visit_table
@@ -191,6 +192,7 @@ class JointDiffusionSurvival(JointForecasts):
         validate_data(self, table.header(), skip_check_array=True)
         self._design, self._enters_before_visits = design, bool(visits.waits.any())
         self._midlife, self._unmeasured = subjects.midlife, unmeasured(structure, subjects)
+        self._fingerprint = _fingerprint.of_subjects(subjects, structure.covariates)
         self.unique_times_ = np.unique(subjects.exit - subjects.entry)
         self._keep_diffusion(result, structure, count_of(subjects.weight))
         return self

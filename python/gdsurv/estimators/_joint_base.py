@@ -76,6 +76,9 @@ class JointEstimator(DiffusionEstimator):
     def _read_outcomes(self, y: Any, entry: Any, sample_weight: Any) -> Outcomes:
         return outcomes_by_cause(y, entry, sample_weight, self._design.causes)
 
+    def _first_age(self) -> float:
+        return 0.0
+
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
         return self._fit_visits(self._visits_with(X, outcomes), outcomes, self._design)[0]
 

@@ -16,8 +16,9 @@ from gdsurv.data._columns import as_number, as_times
 from gdsurv.data._outcomes import read_weights
 from gdsurv.data._subjects import Subjects
 from gdsurv.data._visits import Visits
+from gdsurv.estimators._curves import EXTINCT
 from gdsurv.estimators._joint_base import JointEstimator
-from gdsurv.estimators._system._fitted import EXTINCT, SystemForecast, refuse_lost
+from gdsurv.estimators._system._fitted import SystemForecast, refuse_lost
 from gdsurv.estimators._system._projection import (
     MarkerForecast,
     Projection,

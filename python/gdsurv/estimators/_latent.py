@@ -8,22 +8,21 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Table
-from gdsurv.data._columns import Columns
+from gdsurv.data import _fingerprint
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_events
 from gdsurv.data._grid import euler_step
-from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import Outcomes, read_outcomes
 from gdsurv.data._subjects import count_of, unmeasured_subjects
 from gdsurv.estimators._chart import GAMMA0, M0
-from gdsurv.estimators._concordance import concordance
 from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._diffusion import DiffusionEstimator
 from gdsurv.estimators._latent_problem import latent_problem, pin_origin_and_scale
+from gdsurv.estimators._rows import RowEstimator, covariate_table, weighted_sum
 from gdsurv.estimators._system._latent import (
     latent_constraints,
     latent_structure,
@@ -33,7 +32,7 @@ from gdsurv.estimators._system._structure import Structure
 from gdsurv.inference._fit import Fit
 
 
-class LatentDiffusionSurvival(DiffusionEstimator):
+class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
     """Survival driven by a health state Y that is never measured.
 
     Y follows `DiffusionModel` from time 0, and ``exp(coef_ @ x)`` multiplies the whole hazard.
@@ -130,58 +129,16 @@ class LatentDiffusionSurvival(DiffusionEstimator):
         self
         """
         outcomes = read_outcomes(y, entry, sample_weight)
-        table = _table(X, len(outcomes))
+        table = covariate_table(X, len(outcomes))
         encoder = Encoder.learn(table, table.names)
-        result, structure = self._fit_encoded(encoder.encode(table), outcomes, encoder)
+        covariates = encoder.encode(table)
+        result, structure = self._fit_encoded(covariates, outcomes, encoder)
         validate_data(self, table.header(), skip_check_array=True)
         self._encoder, self._settings = encoder, copy.deepcopy(self.get_params())
+        self._fingerprint = _fingerprint.of_rows(outcomes, covariates, encoder.names)
         self.unique_times_ = np.unique(outcomes.time)
         self._keep_diffusion(result, structure, count_of(outcomes.weight))
         return self
-
-    def predict(self, X: Table) -> Floats:
-        """Predict risk scores; higher is riskier at every time.
-
-        Parameters
-        ----------
-        X : array-like or frame of shape (rows, columns), or None
-            As in `fit`.
-
-        Returns
-        -------
-        ndarray of shape (rows,)
-            ``X @ coef_``, the log of the factor on the hazard.
-        """
-        check_is_fitted(self)
-        return np.asarray((self._covariates(X, 1) * self.coef_).sum(axis=1))
-
-    def score(
-        self,
-        X: Table,
-        y: Any,
-        sample_weight: ArrayLike | None = None,
-        *,
-        entry: ArrayLike | None = None,
-    ) -> float:
-        """Compute Harrell's concordance, comparing each event with those then at risk.
-
-        Parameters
-        ----------
-        X, y, sample_weight, entry
-            As in `fit`.
-
-        Returns
-        -------
-        float
-            From 0 to 1; 0.5 is no better than chance.
-        """
-        check_is_fitted(self)
-        outcomes = read_outcomes(y, entry, sample_weight)
-        covariates = self._system.units.standardised(self._covariates(X, len(outcomes)))
-        risk = (covariates * self._system.working["coef"].ravel()).sum(axis=1)
-        outcomes.check_length(len(risk))
-        start = np.full(len(risk), -np.inf) if outcomes.entry is None else outcomes.entry
-        return concordance(start, outcomes.time, outcomes.event, risk, outcomes.weight)
 
     def _fit_encoded(
         self, covariates: Floats, outcomes: Outcomes, encoder: Encoder
@@ -214,14 +171,6 @@ class LatentDiffusionSurvival(DiffusionEstimator):
         mean, variance = (np.broadcast_to(self._working[j], len(covariates)) for j in (M0, GAMMA0))
         return self._plain_forecast(self._working, mean, variance, covariates)
 
-    def _covariates(self, X: Table, rows_if_none: int) -> Floats:
-        if X is None and self._encoder.features:
-            labels = [feature.label for feature in self._encoder.features]
-            raise ValueError(f"X is None, but the model needs the covariates {first_few(labels)}.")
-        table = _table(X, rows_if_none)
-        validate_data(self, table.header(), skip_check_array=True, reset=False)
-        return self._encoder.encode(table, by_position=True)
-
-
-def _table(X: Table, rows_if_none: int) -> Columns:
-    return Columns(np.empty((rows_if_none, 0)) if X is None else X)
+    def _centred_log_risk(self, covariates: Floats) -> Floats:
+        standard = self._system.units.standardised(covariates)
+        return weighted_sum(standard, self._system.working["coef"].ravel())

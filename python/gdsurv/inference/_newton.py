@@ -15,6 +15,7 @@ _HARMLESS = 1e-4
 # The curvature is measured once a round, and updated from gradients within it.
 _MOST_ROUNDS = 25
 _STEPS_PER_ROUND = 20
+_MOST_NEWTON_STEPS = 60
 _DIFFERENCE = 2e-5
 # Steps between fresh rough informations: few at first, while those change quickly.
 _APPROACH = (4, 4, 4, *[60] * 5)
@@ -39,10 +40,12 @@ class Optimum:
 
 
 def observed_information(problem: Problem, x: Floats) -> Floats:
-    """Return minus the Hessian, by differences of the analytic gradient.
+    """Return minus the Hessian: the problem's own, or by differences of the analytic gradient.
 
     A large or costly problem takes one-sided ones: half the cost, and still good to about 1e-7.
     """
+    if problem.has_curvature and np.isfinite(exact := problem.information(x)).all():
+        return exact
     here = problem.evaluate(x)[1] if problem.is_costly or problem.pilot() else None
 
     def column(j: int, step: float) -> Floats:
@@ -79,7 +82,7 @@ def _solve(information: Floats, gradient: Floats, problem: Problem) -> Floats:
     return positive_inverse(information, problem) @ gradient
 
 
-class _Climb:
+class Climb:
     """A point that only moves uphill, or sideways onto a boundary."""
 
     def __init__(self, problem: Problem, x: Floats) -> None:
@@ -144,6 +147,12 @@ class _Climb:
         self.settle_on_folds(self.quasi_newton(information, _STEPS_PER_ROUND, self.negligible))
         return self.promised
 
+    def polish(self, information: Floats) -> None:
+        """Take a last step whose gain is below rounding, so that the path here leaves no trace."""
+        step = self.newton_step(information)
+        if 1e-12 < np.abs(step).max(initial=0.0) < 1e-3:
+            self.move(self.x + step, -self.negligible)
+
     def settle_on_folds(self, information: Floats) -> None:
         """Put exactly on its boundary any coordinate that loses nothing by it."""
         cost = np.abs(np.diag(information)) * self.x**2
@@ -170,7 +179,7 @@ def approach(problem: Problem, x: Floats, known: Sequence[End]) -> End:
     With dozens of correlated parameters this takes few steps. A climb that is all but at the height
     of a `known` end is taken to be on its way there.
     """
-    climb = _Climb(problem, x)
+    climb = Climb(problem, x)
     nearly, enough = _NEARLY * problem.mean_weight, _ROUGHLY * problem.mean_weight
     for n_steps in _APPROACH:
         height = climb.value
@@ -191,6 +200,20 @@ def approach(problem: Problem, x: Floats, known: Sequence[End]) -> End:
     return climb.value, climb.x
 
 
+def ascend(problem: Problem, x: Floats, *, exactly: bool = False) -> End:
+    """Climb by Newton steps, each with a fresh curvature: to a maximum, or most of the way."""
+    climb = Climb(problem, x)
+    enough = climb.negligible if exactly else _ROUGHLY * problem.mean_weight
+    for _ in range(_MOST_NEWTON_STEPS if np.isfinite(climb.value) else 0):
+        before, information = climb.x, observed_information(problem, climb.x)
+        climb.quasi_newton(information, 1, enough)
+        if climb.x is before:
+            if exactly:
+                climb.polish(information)
+            break
+    return climb.value, climb.x
+
+
 def refine(
     problem: Problem, x: Floats, guess: Floats | None = None, to_beat: float = -np.inf
 ) -> Optimum:
@@ -198,7 +221,7 @@ def refine(
 
     A costly climb is given up when, at its present pace, it would not reach `to_beat`.
     """
-    climb = _Climb(problem, x)
+    climb = Climb(problem, x)
     harmless = _HARMLESS * problem.mean_weight
     nothing = 5 * harmless if problem.is_costly else 0.0
     gains = [np.inf]
@@ -209,7 +232,11 @@ def refine(
         start, height = climb.x, climb.value
         promised = climb.round(information)
         if climb.x is start and not climb.leave_saddle(information):
-            return Optimum(start, height, information, climb.held(), promised < harmless)
+            if problem.has_curvature:
+                climb.polish(information)
+            if climb.x is not start:
+                information = observed_information(problem, climb.x)
+            return Optimum(climb.x, climb.value, information, climb.held(), promised < harmless)
         if problem.is_costly and climb.value + rounds_left * (climb.value - height) < to_beat:
             return Optimum(climb.x, climb.value, information, climb.held(), False)
         # So small a move, of 0.03 standard errors, is not worth a costly curvature again.

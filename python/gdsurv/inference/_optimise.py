@@ -7,8 +7,9 @@ import numpy as np
 from scipy import optimize
 
 from gdsurv._typing import Floats
+from gdsurv.inference._alternating import alternate
 from gdsurv.inference._blas import one_blas_thread
-from gdsurv.inference._newton import End, Optimum, approach, observed_information, refine
+from gdsurv.inference._newton import End, Optimum, approach, ascend, observed_information, refine
 from gdsurv.inference._problem import Problem
 
 _MOST_FINALISTS = 3
@@ -26,17 +27,26 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
     if len(problem.free) == 0:
         x = np.empty(0)
         return Optimum(x, problem.evaluate(x)[0], np.empty((0, 0)), np.empty(0, dtype=bool), True)
+    if turns := problem.turns():
+        optima = [alternate(problem, x, turns) for x in starts]
+        _refuse_hopeless(max(optimum.log_likelihood for optimum in optima))
+        optima = [optimum for optimum in optima if np.isfinite(optimum.log_likelihood)]
+        return max(optima, key=lambda end: (not problem.degeneracy(end.x), end.log_likelihood))
     pilot = problem.pilot()
     scout = pilot or problem
     ends: list[End] = []
     for x in starts:
-        ends.append(approach(scout, x, ends) if scout.is_costly else _climb_roughly(scout, x))
+        if scout.has_curvature:
+            ends.append(ascend(scout, x))
+        else:
+            ends.append(approach(scout, x, ends) if scout.is_costly else _climb_roughly(scout, x))
     ends.sort(key=lambda end: -end[0])
-    if not np.isfinite(ends[0][0]):
-        raise ValueError(
-            "The likelihood is zero or overflows at every starting point. "
-            "Check the values in fixed and bounds, and their units."
-        )
+    _refuse_hopeless(ends[0][0])
+    if scout.has_curvature and len(starts) > 1:
+        # Some starts are the best of a special case. A lower peak is no answer, however proper.
+        sound = [scout.evaluate(x)[0] for x in starts if not scout.degeneracy(x)]
+        least = min(max(sound, default=-np.inf) - 1e-3 * problem.mean_weight, ends[0][0])
+        ends = [end for end in ends if end[0] >= least]
     proper: list[Optimum] = []
     degenerate: list[Optimum] = []
     tried: list[float] = []
@@ -51,7 +61,11 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
         ):
             break
         tried.append(value)
-        guess = None if pilot is None else observed_information(pilot, x)
+        guess = None
+        if pilot is not None and problem.has_curvature:
+            x = ascend(problem, x)[1]
+        elif pilot is not None:
+            guess = observed_information(pilot, x)
         to_beat = max((optimum.log_likelihood for optimum in proper), default=-np.inf)
         optimum = _finish(problem, x, guess, to_beat)
         if problem.degeneracy(optimum.x):
@@ -69,6 +83,14 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
         problem.canonical(x) for x in others if x is not best.x and problem.evaluate(x)[0] > floor
     ]
     return replace(best, rivals=tuple(rivals))
+
+
+def _refuse_hopeless(best: float) -> None:
+    if not np.isfinite(best):
+        raise ValueError(
+            "The likelihood is zero or overflows at every starting point. "
+            "Check the values in fixed and bounds, and their units."
+        )
 
 
 def _climb_roughly(problem: Problem, start: Floats) -> End:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class Problem(ABC):
     """Whether every point within `lower` and `upper` is within the user's bounds."""
     is_costly: bool = False
     """Whether evaluations are dear enough to be saved at some cost in precision."""
+    has_curvature: bool = False
+    """Whether `information` is at hand for about the cost of a gradient."""
     n_redundant: int = 0
     """How many of the free parameters `canonical` sets by convention."""
 
@@ -83,6 +85,14 @@ class Problem(ABC):
     @abstractmethod
     def start_near(self, other: Problem, x: Floats) -> Floats:
         """Return a start close to the point `x` of a problem with other constraints."""
+
+    def information(self, x: Floats) -> Floats:
+        """Return minus the Hessian. Only a problem that `has_curvature` is asked."""
+        raise NotImplementedError
+
+    def turns(self) -> Sequence[Callable[[Floats], Floats]]:
+        """Return the steps of an alternating search, if that is to replace the usual one."""
+        return ()
 
     def rough_information(self, x: Floats) -> Floats | None:
         """Return a stand-in for the curvature, if that pays: the scores' outer product."""

@@ -1,5 +1,8 @@
 """The one summary table of all estimators."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +30,27 @@ class Estimates:
     n_free: int
     n_subjects: float
     converged: bool
+
+    @classmethod
+    def joined(cls, parts: Mapping[str, Estimates], n_subjects: float) -> Estimates:
+        """Join fits whose likelihoods multiply, with each one's key before its names."""
+        estimate, error, lower, upper, is_tested = (
+            np.concatenate([getattr(part, name) for part in parts.values()])
+            for name in ("estimate", "std_error", "lower", "upper", "is_tested")
+        )
+        return cls(
+            tuple(prefix + name for prefix, part in parts.items() for name in part.names),
+            estimate,
+            error,
+            lower,
+            upper,
+            is_tested,
+            tuple(note for part in parts.values() for note in part.notes),
+            sum(part.log_likelihood for part in parts.values()),
+            sum(part.n_free for part in parts.values()),
+            n_subjects,
+            all(part.converged for part in parts.values()),
+        )
 
     def summary(self, level: float) -> pd.DataFrame:
         """Tabulate Wald intervals and p-values."""

@@ -8,7 +8,17 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gdsurv._typing import Flags, Floats, Integers
+from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import structured
+
+
+def refuse_clashes(columns: list[str]) -> None:
+    """Refuse markers or covariates that would share a column of the cohort's table."""
+    names = ["id", "visit_time", "time", "event", "entry", *columns]
+    if clashes := sorted({name for name in names if names.count(name) > 1}):
+        raise ValueError(
+            f"The cohort has its own column {first_few(clashes)}. Choose another name."
+        )
 
 
 class Measurements(NamedTuple):

@@ -200,7 +200,9 @@ class DiffusionModel:
         if step is not None:
             grid_steps(np.array([start - since]), step, "entry")
             durations = grid_steps(durations, step, "times")
-        shared = Covariates.read(covariates, 1, dynamics, coef, drift_coef, start_coef)
+        shared = Covariates.read(
+            covariates, 1, dynamics.causes, dynamics.k, coef, drift_coef, start_coef
+        )
         if shared.changing:
             raise ValueError("In moments each covariate is one number. Vary a coefficient instead.")
         first = np.zeros(1, dtype=np.int64)
@@ -333,7 +335,7 @@ class DiffusionModel:
             report_entry=entry is not None,
             origin=since,
             covariates=Covariates.read(
-                covariates, int(size), dynamics, coef, drift_coef, start_coef
+                covariates, int(size), dynamics.causes, dynamics.k, coef, drift_coef, start_coef
             ),
             visits=visits,
             markers=names or [f"y{i + 1}" for i in range(gauges.n_markers)],
@@ -398,7 +400,9 @@ class DiffusionModel:
         columns = read_markers(markers, table)
         gauges = Gauges.read(dynamics.k, len(columns), loading, offset, noise_variance)
         encoder = Encoder(tuple(map(Feature.numeric, as_list(covariates))))
-        effects = read_effects(encoder.names, dynamics, coef, drift_coef, start_coef)
+        effects = read_effects(
+            encoder.names, dynamics.causes, dynamics.k, coef, drift_coef, start_coef
+        )
         form = VisitFormat(subject, time, columns, encoder, read_origin(origin), step)
         if y is None:
             entered = None if entry is None else read_entry(entry, "entry", table.n_rows)

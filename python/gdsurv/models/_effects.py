@@ -13,12 +13,11 @@ from gdsurv.data._columns import Columns, as_array, as_numbers
 from gdsurv.data._covariates import Feature
 from gdsurv.data._messages import first_few, refuse_rows
 from gdsurv.models._coefficient import Coefficient
-from gdsurv.models._dynamics import Dynamics
 from gdsurv.models._past import Past
 
 
 def read_effects(
-    names: Sequence[str], dynamics: Dynamics, coef: Any, drift_coef: Any, start_coef: Any
+    names: Sequence[str], causes: Sequence[str], k: int, coef: Any, drift_coef: Any, start_coef: Any
 ) -> Floats:
     """Return the kernels' effects, of shape (covariates, causes + 2 k)."""
     given = {"coef": coef, "drift_coef": drift_coef, "start_coef": start_coef}
@@ -37,7 +36,6 @@ def read_effects(
         used.update(values.keys())
         return np.array([as_array(values.get(n, 0), f"{argument}[{n!r}]", (width,)) for n in names])
 
-    causes = dynamics.causes
     if causes and hasattr(coef, "keys") and set(map(str, coef.keys())) <= set(causes):
         by_name = {str(cause): coef[cause] for cause in coef.keys()}  # noqa: SIM118
         on_hazard = [read(by_name.get(cause), f"coef[{cause!r}]", 1) for cause in causes]
@@ -46,8 +44,8 @@ def read_effects(
             read(row, "coef", 1) for row in as_array(coef, "coef", (len(causes), len(names)))
         ]
     else:
-        on_hazard = [read(coef, "coef", 1)] * len(dynamics.hazards)
-    on_process = [read(given[name], name, dynamics.k) for name in ("drift_coef", "start_coef")]
+        on_hazard = [read(coef, "coef", 1)] * max(len(causes), 1)
+    on_process = [read(given[name], name, k) for name in ("drift_coef", "start_coef")]
     if unused := [name for name in names if name not in used]:
         raise ValueError(
             f"coef, drift_coef and start_coef must name exactly the covariates between them, "
@@ -75,7 +73,9 @@ class Covariates:
     effects: Floats
 
     @classmethod
-    def read(cls, covariates: Any, n: int, dynamics: Dynamics, *effects: Any) -> Covariates:
+    def read(
+        cls, covariates: Any, n: int, causes: Sequence[str], k: int, *effects: Any
+    ) -> Covariates:
         """Validate `covariates`, and their `coef`, `drift_coef` and `start_coef`."""
         if covariates is None:
             covariates = {}
@@ -89,7 +89,7 @@ class Covariates:
             label: _read_column(values, label, n)
             for label, values in zip(labels, covariates.values(), strict=True)
         }
-        return cls(columns, read_effects(labels, dynamics, *effects))
+        return cls(columns, read_effects(labels, causes, k, *effects))
 
     @property
     def changing(self) -> list[str]:

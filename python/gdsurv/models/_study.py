@@ -8,6 +8,7 @@ import numpy as np
 from gdsurv._typing import Floats
 from gdsurv.data._grid import grid_steps, whole_steps
 from gdsurv.data._messages import first_few
+from gdsurv.models._cohort import refuse_clashes
 from gdsurv.models._dynamics import Gauges
 from gdsurv.models._effects import Covariates
 from gdsurv.models._schedule import regular_times
@@ -45,12 +46,7 @@ class Study:
     path_step: float | None
 
     def __post_init__(self) -> None:
-        names = ["id", "visit_time", "time", "event", "entry", *self.markers]
-        names += self.covariates.columns
-        if clashes := sorted({name for name in names if names.count(name) > 1}):
-            raise ValueError(
-                f"The cohort has its own column {first_few(clashes)}. Choose another name."
-            )
+        refuse_clashes([*self.markers, *self.covariates.columns])
         if self.visits is None and self.covariates.changing:
             raise ValueError(
                 f"Covariate {first_few(self.covariates.changing)} changes at visits, but there are "

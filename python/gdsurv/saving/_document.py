@@ -2,202 +2,72 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
+from sklearn.base import clone
 
-from gdcore.layout import PARAMETERS
-from gdsurv.data._covariates import Encoder, Feature
-from gdsurv.data._grid import euler_step
-from gdsurv.data._summaries import Summary
+from gdsurv.data._outcomes import read_cause_codes
+from gdsurv.estimators._causes import Cause
+from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
-from gdsurv.estimators._system._design import Design
-from gdsurv.estimators._system._fitted import FittedSystem
-from gdsurv.estimators._system._latent import latent_structure
-from gdsurv.estimators._system._structure import WORKING, Structure
-from gdsurv.estimators._system._units import SystemUnits
-from gdsurv.inference._summary import Estimates
-from gdsurv.saving._values import from_array, plain_json, to_array
+from gdsurv.estimators._parametric import ParametricSurvival
+from gdsurv.models._laws._custom import CustomLaw
+from gdsurv.saving import _diffusion, _laws, _parts
+from gdsurv.saving._values import plain_json
 
-Estimator: TypeAlias = JointDiffusionSurvival | LatentDiffusionSurvival
-_UNITS = ("y", "marker", "covariate")
-_FIGURES = ("estimate", "std_error", "lower", "upper")
+Estimator: TypeAlias = (
+    JointDiffusionSurvival | LatentDiffusionSurvival | ParametricSurvival | CompetingRisks
+)
+_SURVIVAL_ONLY = ("LatentDiffusionSurvival", "ParametricSurvival")
 
 
-def describe(estimator: Estimator) -> dict[str, Any]:
+def describe(estimator: Any) -> dict[str, Any]:
     """Return all that a fitted estimator needs, as JSON values."""
-    system, estimates, units = estimator._system, estimator._estimates, estimator._system.units
-    if isinstance(estimator, JointDiffusionSurvival):
-        form = estimator._design.form
-        kind, settings, encoder = "JointDiffusionSurvival", estimator._design.settings, form.encoder
-        own = {
-            "summaries": [{"name": s.label, "default": s.default} for s in form.summaries],
-            "strata": None if form.strata is None else _feature(form.strata),
-            "enters_before_visits": estimator._enters_before_visits,
-            "unmeasured": from_array(estimator._unmeasured.astype(float)),
-            "midlife": estimator._midlife,
-        }
-    else:
-        kind, settings, encoder, own = (
-            "LatentDiffusionSurvival",
-            estimator._settings,
-            estimator._encoder,
-            {},
-        )
+    if isinstance(estimator, CompetingRisks):
+        return {"estimator": "CompetingRisks"} | _describe_causes(estimator)
+    if isinstance(estimator, ParametricSurvival):
+        return {"estimator": "ParametricSurvival"} | _laws.describe(estimator)
+    if isinstance(estimator, JointDiffusionSurvival | LatentDiffusionSurvival):
+        return _diffusion.describe(estimator)
+    raise ValueError(f"Only gdsurv's estimators can be saved, not a {type(estimator).__name__}.")
+
+
+def rebuild(document: dict[str, Any], custom: Sequence[CustomLaw]) -> Estimator:
+    """Undo `describe`, given any laws of the user's own."""
+    if document["estimator"] == "CompetingRisks":
+        return _rebuild_causes(document, custom)
+    if document["estimator"] == "ParametricSurvival":
+        return _laws.rebuild(document, custom)
+    return _diffusion.rebuild(document)
+
+
+def _describe_causes(estimator: CompetingRisks) -> dict[str, Any]:
     return {
-        "estimator": kind,
-        "settings": plain_json(settings),
-        "data": {
-            "n_columns": estimator.n_features_in_,
-            "columns": plain_json(getattr(estimator, "feature_names_in_", None)),
-            "covariates": [_feature(feature) for feature in encoder.features],
-            "span": list(units.structure.span),
-            "unique_times": from_array(estimator.unique_times_),
-            **own,
-        },
-        "estimates": {
-            "names": list(estimates.names),
-            **{name: from_array(getattr(estimates, name)) for name in _FIGURES},
-            "notes": list(estimates.notes),
-            "log_likelihood": estimates.log_likelihood,
-            "n_free": estimates.n_free,
-            "n_subjects": estimates.n_subjects,
-            "converged": bool(estimates.converged),
-        },
-        "units": {
-            "time": [float(units.time_centre), float(units.time)],
-            **{
-                name: from_array(
-                    np.array([getattr(units, f"{name}_{part}") for part in ("centre", "scale")])
-                )
-                for name in _UNITS
-            },
-        },
-        "working": {name: from_array(system.working[name]) for name in WORKING},
-        "closed_form": None if estimator._working is None else from_array(estimator._working),
-        "slopes": {name: from_array(system.slopes[name]) for name in WORKING},
-        "covariance": from_array(system.covariance),
+        "settings": plain_json(estimator._settings),
+        "data": _parts.describe_data(estimator) | {"n_subjects": estimator._estimates.n_subjects},
+        "causes": [
+            {"name": str(cause.name), "code": cause.code, "fit": describe(cause.estimator)}
+            for cause in estimator._causes
+        ],
     }
 
 
-def _feature(feature: Feature) -> dict[str, Any]:
-    return {
-        "column": plain_json(feature.column),
-        "label": feature.label,
-        "levels": plain_json(feature.levels),
-    }
-
-
-def rebuild(document: dict[str, Any]) -> Estimator:
-    """Undo `describe`. Every array is checked against the shape that the kernels will read."""
-    data, settings = document["data"], document["settings"]
-    encoder = Encoder(tuple(map(_read_feature, data["covariates"])))
-    first, last = to_array(data["span"], (2,), "span").tolist()
-    estimator: Estimator
-    if document["estimator"] == "JointDiffusionSurvival":
-        estimator = JointDiffusionSurvival(**settings)
-        summaries = tuple(
-            Summary.named(item["name"], settings["markers"], _number(item, "default"))
-            for item in data["summaries"]
-        )
-        strata = None if data["strata"] is None else _read_feature(data["strata"])
-        estimator._design = Design(estimator.get_params(), encoder, summaries, strata)
-        estimator._enters_before_visits = bool(data["enters_before_visits"])
-        estimator._midlife = _number(data, "midlife")
-        structure = estimator._design.structure((first, last))
-        shape = (structure.n_strata, len(structure.markers))
-        estimator._unmeasured = to_array(data["unmeasured"], shape, "unmeasured") > 0
-    elif document["estimator"] == "LatentDiffusionSurvival":
-        estimator = LatentDiffusionSurvival(**settings)
-        estimator._encoder, estimator._settings = encoder, estimator.get_params()
-        structure = latent_structure(estimator._settings, encoder, last)
-    else:
-        raise ValueError(f"it holds an unknown estimator, {document['estimator']!r}")
-
-    is_latent = isinstance(estimator, LatentDiffusionSurvival)
-    system = _read_system(
-        document, structure, is_latent, euler_step(estimator.scheme, estimator.step)
-    )
-    plain = document["closed_form"]
-    if plain is not None:
-        plain = to_array(plain, (len(PARAMETERS) + len(structure.covariates),), "closed_form")
-        if structure.k > 1 or len(structure.markers) > 1:
-            raise ValueError("closed_form is for one variable")
-    estimator._adopt(_read_estimates(document["estimates"], structure), system, plain, None)
-    estimator.unique_times_ = to_array(data["unique_times"], (-1,), "unique_times")
-    estimator.n_features_in_ = int(data["n_columns"])
-    if data["columns"] is not None:
-        estimator.feature_names_in_ = np.array(
-            [str(name) for name in data["columns"]], dtype=object
-        )
-    return estimator
-
-
-def _number(part: dict[str, Any], name: str) -> float:
-    return float(to_array([part[name]], (), name))
-
-
-def _read_feature(part: dict[str, Any]) -> Feature:
-    levels = None if part["levels"] is None else tuple(part["levels"])
-    if not isinstance(part["column"], str | int | float) or (
-        levels is not None and len(set(levels)) < max(len(levels), 2)
-    ):
-        raise ValueError("a column is described wrongly")
-    return Feature(part["column"], str(part["label"]), levels)
-
-
-def _read_system(
-    document: dict[str, Any], structure: Structure, is_latent: bool, step: float | None
-) -> FittedSystem:
-    lengths = (1, structure.k, len(structure.markers), len(structure.covariates))
-    pairs = [
-        to_array(document["units"][name], (2, n), f"the units of {name}")
-        for name, n in zip(("time", *_UNITS), lengths, strict=True)
+def _rebuild_causes(document: dict[str, Any], custom: Sequence[CustomLaw]) -> CompetingRisks:
+    parts, settings = document["causes"], document["settings"]
+    codes = read_cause_codes({part["name"]: part["code"] for part in parts}) or {}
+    if any(part["fit"]["estimator"] not in _SURVIVAL_ONLY for part in parts):
+        raise ValueError("a cause's estimator is not survival-only")
+    causes = [
+        Cause(code if name == str(code) else name, code, rebuild(part["fit"], custom))
+        for (name, code), part in zip(codes.items(), parts, strict=True)
     ]
-    if not all((scale > 0).all() for _, scale in pairs):
-        raise ValueError("a unit is not positive")
-    (centre,), (scale,) = pairs[0].tolist()
-    (y_centre, y_scale), (z_centre, z_scale), (x_centre, x_scale) = pairs[1:]
-    units = SystemUnits(
-        structure, centre, scale, y_centre, y_scale, z_centre, z_scale, x_centre, x_scale, is_latent
+    template = {cause.name: clone(cause.estimator) for cause in causes}
+    estimator = CompetingRisks(
+        template if settings["by_cause"] else template[causes[0].name], causes=settings["causes"]
     )
-    n = round(len(document["covariance"]) ** 0.5)
-    working, slopes = (
-        {
-            name: to_array(
-                document[part][name],
-                (count, *structure.working_shape(name)),
-                f"{part} {name}",
-                finite=part == "working",
-            )
-            for name in WORKING
-        }
-        for part, count in (("working", 1), ("slopes", n))
-    )
-    covariance = to_array(document["covariance"], (n, n), "covariance", finite=False)
-    return FittedSystem(units, working, step, slopes, covariance)
-
-
-def _read_estimates(part: dict[str, Any], structure: Structure) -> Estimates:
-    names = tuple(np.array(structure.names)[structure.reported].tolist())
-    if tuple(part["names"]) != names or len(part["notes"]) != len(names):
-        raise ValueError("its estimates do not match its settings")
-    estimate, error, lower, upper = (
-        to_array(part[name], (len(names),), name, finite=False) for name in _FIGURES
-    )
-    if _number(part, "n_subjects") <= 0:
-        raise ValueError("n_subjects is not positive")
-    return Estimates(
-        names,
-        estimate,
-        error,
-        lower,
-        upper,
-        structure.tested[structure.reported],
-        tuple(map(str, part["notes"])),
-        _number(part, "log_likelihood"),
-        int(_number(part, "n_free")),
-        _number(part, "n_subjects"),
-        bool(part["converged"]),
-    )
+    estimator._settings = settings
+    estimator._adopt(causes, _parts.read_count(document["data"]))
+    _parts.restore_data(estimator, document["data"])
+    return estimator

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from sklearn.utils.validation import check_is_fitted
 
 from gdsurv.data._files import write_whole
+from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.saving._document import Estimator, describe, rebuild
+from gdsurv.saving._laws import LawNeededError
 
 _FORMAT, _VERSION = "gdsurv model", 1
 
@@ -28,42 +31,44 @@ def save(estimator: Any, path: str | os.PathLike[str]) -> None:
 
     Parameters
     ----------
-    estimator : JointDiffusionSurvival or LatentDiffusionSurvival
-        Fitted.
+    estimator : estimator
+        Any of gdsurv's, fitted. Of a `CustomLaw`, only the names are written.
     path : str or path
         The file appears whole or not at all, and replaces any that is there.
     """
     write_model(estimator, Path(path), Preparation([], 1.0, None))
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], *, law: CustomLaw | Sequence[CustomLaw] = ()) -> Any:
     """Read an estimator that `save` or ``gdsurv fit --save`` wrote. No code is run.
 
     Parameters
     ----------
     path : str or path
+    law : CustomLaw or a sequence of them, optional
+        Any that the estimator was fitted with. They are matched by name and parameters.
 
     Returns
     -------
-    JointDiffusionSurvival or LatentDiffusionSurvival
+    estimator
         With the same summary and predictions. `profile` needs the data again.
     """
-    return read_model(Path(path))[0]
+    laws = list(law) if isinstance(law, list | tuple) else [law]
+    if not all(isinstance(each, CustomLaw) for each in laws):
+        raise ValueError(f"law must be a CustomLaw or a list of them, not {law!r}.")
+    return read_model(Path(path), cast(list[CustomLaw], laws))[0]
 
 
 def write_model(estimator: Any, path: Path, preparation: Preparation) -> None:
     """Write the file."""
-    if not isinstance(estimator, Estimator):
-        raise ValueError(
-            f"Only gdsurv's estimators can be saved, not a {type(estimator).__name__}."
-        )
-    check_is_fitted(estimator)
+    if isinstance(estimator, Estimator):
+        check_is_fitted(estimator)
     envelope = {"format": _FORMAT, "version": _VERSION, "preparation": preparation._asdict()}
     text = json.dumps(envelope | describe(estimator), allow_nan=False)
     write_whole(path, lambda target: target.write_text(text + "\n", encoding="utf-8"))
 
 
-def read_model(path: Path) -> tuple[Estimator, Preparation]:
+def read_model(path: Path, custom: Sequence[CustomLaw] = ()) -> tuple[Estimator, Preparation]:
     """Read the file, or say why not."""
     try:
         document = json.loads(path.read_bytes())
@@ -80,7 +85,9 @@ def read_model(path: Path) -> tuple[Estimator, Preparation]:
         given = document["preparation"]
         entry = None if given["entry"] is None else str(given["entry"])
         preparation = Preparation(list(map(str, given["log"])), float(given["time_divisor"]), entry)
-        return rebuild(document), preparation
+        return rebuild(document, custom), preparation
+    except LawNeededError as error:
+        raise ValueError(f"Cannot load {path}: {error}.") from None
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
         fault = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"Cannot load {path}, which is damaged: {fault}.") from None

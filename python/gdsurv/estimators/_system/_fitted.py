@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gdsurv._typing import Floats, Integers
 from gdsurv.data._grid import whole_steps
 from gdsurv.data._messages import refuse_rows
 from gdsurv.data._subjects import Subjects
-from gdsurv.estimators._curves import Forecast, Kind
+from gdsurv.estimators._curves import EXTINCT, Forecast, Kind, Timing
 from gdsurv.estimators._system._problem import Stratified
 from gdsurv.estimators._system._structure import PROCESS, Families
 from gdsurv.estimators._system._tables import Tables
@@ -26,9 +26,6 @@ from gdsurv.models._effects import act
 from gdsurv.models._system import MOST_STEPS, Output, mean_and_variance, project_system, starters
 from gdsurv.models._trends import FittedCoefficient
 from gdsurv.models._validity import hazard_coefficients, hazard_matrix, without_rounding
-
-# Past this cumulative hazard, survival is zero in double precision.
-EXTINCT = 746.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,17 +121,24 @@ class SystemForecast(Forecast):
     def __len__(self) -> int:
         return len(self.time)
 
-    def rows(self, at: Integers) -> SystemForecast:
+    @property
+    def timing(self) -> Timing:
+        return Timing.of_diffusion(self.fitted.units.time, self.fitted.step)
+
+    def rows(self, at: Integers) -> Self:
         own = {name: getattr(self, name)[at] for name in ("stratum", "time", "state", "exposure")}
         return replace(self, **own)
 
     def curves(self, kind: Kind, times: Floats) -> Floats:
-        output: Output = "hazards" if kind == "hazard" else "cumulative"
-        values = self.project(times, [output], EXTINCT if kind == "survival" else np.inf)[output]
-        total = refuse_lost(values).sum(axis=2)
+        if kind == "hazard":
+            hazards = self.project(times, ["hazards"], np.inf)["hazards"]
+            return np.asarray(refuse_lost(hazards).sum(axis=2) / self.fitted.units.time)
         if kind == "survival":
-            return np.asarray(np.exp(-total))
-        return np.asarray(total / self.fitted.units.time if kind == "hazard" else total)
+            return np.exp(-self.cumulative(times, EXTINCT))
+        return self.cumulative(times, np.inf)
+
+    def cumulative(self, times: Floats, enough: float) -> Floats:
+        return refuse_lost(self.project(times, ["cumulative"], enough)["cumulative"])[:, :, 0]
 
     def project(
         self, times: Floats, wanted: Collection[Output], enough: float

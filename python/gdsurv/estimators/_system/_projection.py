@@ -14,8 +14,6 @@ from gdsurv.data._columns import as_numbers
 from gdsurv.estimators._system._fitted import SystemForecast, refuse_lost
 from gdsurv.models._states import marker_moments, plain
 
-# In typical follow-ups and in Euler steps: whoever is alive then is taken never to die.
-_FOR_EVER, _MOST_EULER_STEPS = 1e4, 200_000
 _NEGLIGIBLE = 45.0
 
 
@@ -148,10 +146,8 @@ def project_cohort(
 
 
 def _time_lived(forecast: SystemForecast, horizon: float | None) -> Floats:
-    unit, step = forecast.fitted.units.time, forecast.fitted.step
-    end = (
-        min(_FOR_EVER * unit, _MOST_EULER_STEPS * (step or np.inf)) if horizon is None else horizon
-    )
+    unit, reach, *_ = forecast.timing
+    end = reach if horizon is None else horizon
     result = forecast.project(np.array([end]), ["cumulative", "integrals"], _NEGLIGIBLE)
     lived, cumulative = result["integrals"][:, 0, -1] * unit, result["cumulative"][:, 0, 0]
     unfinished = np.isnan(cumulative) | ((cumulative < 20) & (horizon is None))

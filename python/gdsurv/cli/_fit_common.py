@@ -1,0 +1,173 @@
+"""What every ``gdsurv fit`` does: its options, the file's outcomes and the report."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gdsurv._typing import Flags, Floats, Table
+from gdsurv._warnings import warn
+from gdsurv.cli import _options
+from gdsurv.cli._tables import read_times, take_logarithms
+from gdsurv.cli._text import as_json, as_text
+from gdsurv.data._columns import Columns
+from gdsurv.data._files import read_csv
+from gdsurv.data._messages import first_few
+from gdsurv.data._outcomes import check_outcomes, event_equals, read_weights, structured
+from gdsurv.data._summaries import is_summary
+from gdsurv.estimators._base import SurvivalEstimator
+from gdsurv.saving._file import Preparation, write_model
+
+
+def add_shared_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that every model takes."""
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE")
+    add("--time", default="time", metavar="COLUMN", help="the exit time; default: time")
+    add(
+        "--event",
+        default="event",
+        metavar="COLUMN[=VALUE]",
+        help="a 0/1, true/false or yes/no column, or any column and its value for the event",
+    )
+    add("--entry", metavar="COLUMN", help="the time of delayed entry")
+    add("--weights", metavar="COLUMN", help="counts or survey weights")
+    for flag, parse, metavar, text in (
+        ("--covariates", _options.names, "COLUMN,...", "columns that multiply the hazard"),
+        ("--log", _options.names, "COLUMN,...", "markers or covariates to take the logarithm of"),
+        (
+            "--fixed",
+            _options.holds,
+            "NAME=VALUE,...",
+            "parameters to hold; 'free' lifts a convention",
+        ),
+        ("--start", _options.assignments, "NAME=VALUE,...", "one more point to search from"),
+        ("--bounds", _options.ranges, "NAME=LOW:HIGH,...", "either end may be left empty"),
+    ):
+        add(flag, type=parse, action="extend", default=[], metavar=metavar, help=text)
+    add(
+        "--time-divisor",
+        type=float,
+        default=1.0,
+        metavar="NUMBER",
+        help="divides the file's times; 365.25 turns days into years",
+    )
+    add("--save", type=Path, metavar="MODEL", help="write the fit to a file, for 'predict'")
+    add("--json", action="store_true", help="print one JSON object instead of the summary")
+
+
+def add_causes(parser: argparse.ArgumentParser) -> None:
+    """Add the option for competing causes."""
+    parser.add_argument(
+        "--causes",
+        type=_options.causes,
+        action="extend",
+        default=[],
+        metavar="NAME=VALUE,...",
+        help="competing values of the event column",
+    )
+
+
+def constraints(options: argparse.Namespace) -> dict[str, dict[str, Any]]:
+    """Return the estimators' `fixed`, `start` and `bounds`."""
+    return {name: dict(getattr(options, name)) for name in ("fixed", "start", "bounds")}
+
+
+def cause_codes(causes: list[tuple[str, str]]) -> dict[str, tuple[str, int]]:
+    """Return each cause's value in the file and its code, which is the value if that can be."""
+    names, values = ([pair[i] for pair in causes] for i in range(2))
+    if len(set(names)) < len(names) or len(set(values)) < len(values):
+        raise ValueError("--causes repeats a name or a value.")
+    are_codes = all(value.isdecimal() and int(value) > 0 for value in values)
+    return {
+        name: (value, int(value) if are_codes else i) for i, (name, value) in enumerate(causes, 1)
+    }
+
+
+def read(options: argparse.Namespace, ids: list[str], used: list[str]) -> pd.DataFrame:
+    """Read the file, with `ids` as text, and take any logarithms of the columns `used`."""
+    table = read_csv(options.file, as_text=ids)
+    if "entry" in table and options.entry is None:
+        warn("The file's column 'entry' is not used. For delayed entry, add --entry entry.")
+    for name in ids + used:
+        if not is_summary(name, list(table)):
+            Columns(table).position(name)
+    take_logarithms(table, options.log, used)
+    return table
+
+
+def read_rows(table: pd.DataFrame, options: argparse.Namespace, time: str | None) -> Table:
+    """Return X for a model that takes each row for a subject, or a spell."""
+    if time and "id" in table and table.duplicated(list({"id", time})).any():
+        warn(
+            "Some ids repeat with the same exit time, and each row counts as a subject. "
+            "For one row per visit, use 'fit joint'."
+        )
+    return {name: Columns(table)[name] for name in options.covariates} or None
+
+
+def read_outcomes(
+    table: pd.DataFrame, options: argparse.Namespace, causes: dict[str, tuple[str, int]]
+) -> tuple[Any, Floats | None]:
+    """Return `y`, its fields named after the file's columns so that errors name those."""
+    columns = Columns(table)
+    name, _, value = options.event.partition("=")
+    if options.event in columns.names:
+        name, value = options.event, ""
+    if name == options.time or "entry" in (name, options.time):
+        raise ValueError("--event and --time must be two columns, and neither named 'entry'.")
+    if causes and value:
+        raise ValueError("With --causes, --event names only the column.")
+    event: Any = event_equals(columns[name], value, name) if value else columns[name]
+    if causes:
+        coded = sum(code * event_equals(event, text, name) for text, code in causes.values())
+        others = event[coded == 0].unique().tolist()
+        if len(others) > 1:
+            raise ValueError(
+                f"Column {name!r} also holds {first_few(others)}, but only one value can mean "
+                "censored. List the rest in --causes."
+            )
+        event = coded
+    time = read_times(table, options.time, options.time_divisor)
+    entry = (
+        None if options.entry is None else read_times(table, options.entry, options.time_divisor)
+    )
+    checked = check_outcomes(
+        event != 0 if causes else event, time, entry, names=(name, options.time, options.entry)
+    )
+    y = structured(
+        event if causes else checked.event, checked.time, checked.entry, names=(name, options.time)
+    )
+    return y, weights_of(table, options)
+
+
+def weights_of(table: pd.DataFrame, options: argparse.Namespace) -> Floats | None:
+    """Read any column of weights."""
+    name = options.weights
+    return (
+        None if name is None else read_weights(Columns(table)[name], f"Column {name!r}", len(table))
+    )
+
+
+def report(
+    estimator: SurvivalEstimator,
+    options: argparse.Namespace,
+    title: str,
+    counts: dict[str, int],
+    event: Flags,
+    ranking: pd.DataFrame | None = None,
+) -> None:
+    """Save the fit if asked, and print it, with any ranking that it leads."""
+    if options.save is not None:
+        preparation = Preparation(
+            list(dict.fromkeys(options.log)), options.time_divisor, options.entry
+        )
+        write_model(estimator, options.save, preparation)
+    counts = counts | {"events": int(event.sum())}
+    sizes = ", ".join(f"{count:,} {noun}" for noun, count in counts.items())
+    print(
+        as_json(estimator, counts, ranking)
+        if options.json
+        else as_text(estimator, f"{title}: {sizes}", ranking)
+    )

@@ -1,0 +1,134 @@
+"""``gdsurv fit joint`` and ``gdsurv fit latent``."""
+
+import argparse
+from typing import Any
+
+from gdsurv import JointDiffusionSurvival, LatentDiffusionSurvival
+from gdsurv.cli import _options
+from gdsurv.cli._fit_common import (
+    add_causes,
+    add_shared_options,
+    cause_codes,
+    constraints,
+    read,
+    read_outcomes,
+    read_rows,
+    report,
+)
+from gdsurv.cli._tables import read_times
+
+_AS_GIVEN = ("markers", "origin", "diagonal", "hidden", "factors", "loading", "strata")
+
+
+def register(models: Any) -> None:
+    """Add the two models."""
+    joint = models.add_parser("joint", help="markers measured at visits; one row per visit")
+    joint.add_argument("--subject", default="id", metavar="COLUMN", help="default: id")
+    joint.add_argument(
+        "--visit-time", default="visit_time", metavar="COLUMN", help="default: visit_time"
+    )
+    joint.add_argument("--markers", type=_options.names, required=True, metavar="COLUMN,...")
+    joint.add_argument(
+        "--origin",
+        type=_options.origin,
+        default="entry",
+        metavar="entry|TIME",
+        help="what m0 and gamma0 describe; a time is in divided units; default: each entry",
+    )
+    _add_structure_options(joint)
+    add_causes(joint)
+    joint.set_defaults(run=_fit_joint)
+    latent = models.add_parser("latent", help="event times alone; one row per subject")
+    latent.set_defaults(run=_fit_latent)
+    for model in (joint, latent):
+        add_shared_options(model)
+        _add_time_options(model)
+
+
+def _add_structure_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--diagonal",
+        type=_options.names,
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="NAME,...",
+        help="which of a1, b, mu2 and gamma0 are diagonal; default: all four",
+    )
+    add("--hidden", type=int, default=0, metavar="N", help="variables that no marker measures")
+    add("--factors", type=int, metavar="N", help="variables behind the markers; fits the loading")
+    add(
+        "--loading",
+        type=_options.matrix,
+        metavar="1,0/?,1",
+        help="a row for each marker; ? is fitted",
+    )
+    add("--strata", metavar="COLUMN", help="each of its values has its own parameters")
+    for flag, parse, metavar, text in (
+        ("--drift-covariates", _options.names, "COLUMN,...", "columns that add to a0"),
+        ("--start-covariates", _options.names, "COLUMN,...", "columns that add to m0"),
+    ):
+        add(flag, type=parse, action="extend", default=[], metavar=metavar, help=text)
+
+
+def _add_time_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--trends",
+        type=_options.trends,
+        action="extend",
+        default=[],
+        metavar="NAME=KIND,...",
+        help="linear, linear:TIME:TIME... or constant:TIME...",
+    )
+    add("--baseline", choices=["gompertz"], help="add it to the quadratic hazard")
+    add("--age-factor", action="store_true", help="multiply the hazard by exp(theta t)")
+    _options.add_scheme(parser)
+
+
+def _fit_joint(options: argparse.Namespace) -> None:
+    acting: dict[str, Any] = {
+        name: list(dict.fromkeys(getattr(options, name)))
+        for name in ("covariates", "drift_covariates", "start_covariates")
+    }
+    numbers = options.markers + [name for names in acting.values() for name in names]
+    table = read(options, [options.subject], numbers)
+    causes = cause_codes(options.causes)
+    y, weights = read_outcomes(table, options, causes)
+    table[options.visit_time] = read_times(
+        table, options.visit_time, options.time_divisor, allow_missing=True
+    )
+    estimator = JointDiffusionSurvival(
+        subject=options.subject,
+        time=options.visit_time,
+        causes={name: code for name, (_, code) in causes.items()} or None,
+        **acting,
+        **{name: getattr(options, name) for name in _AS_GIVEN},
+        **_settings(options),
+    ).fit(table, y, weights)
+    first_rows = ~table[options.subject].duplicated().to_numpy()
+    counts = {"subjects": int(first_rows.sum()), "visits": len(table)}
+    markers = ", ".join(f"log({name})" if name in options.log else name for name in options.markers)
+    event = y[y.dtype.names[0]][first_rows] != 0
+    report(estimator, options, f"Joint diffusion model of {markers}", counts, event)
+
+
+def _fit_latent(options: argparse.Namespace) -> None:
+    table = read(options, [], options.covariates)
+    y, weights = read_outcomes(table, options, {})
+    X = read_rows(table, options, options.time)
+    estimator = LatentDiffusionSurvival(**_settings(options)).fit(X, y, weights)
+    report(estimator, options, "Latent diffusion model", {"rows": len(table)}, y[y.dtype.names[0]])
+
+
+def _settings(options: argparse.Namespace) -> dict[str, Any]:
+    return {
+        "scheme": options.scheme,
+        "step": options.step,
+        "n_threads": options.threads,
+        "trends": dict(options.trends) or None,
+        "baseline": options.baseline,
+        "age_factor": options.age_factor,
+        **constraints(options),
+    }

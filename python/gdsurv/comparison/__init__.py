@@ -1,0 +1,1 @@
+"""Fitted models of the same data, side by side."""

@@ -1,0 +1,86 @@
+"""A few sums that tell whether two fits had the same data, without keeping its rows.
+
+None of them changes if rows are reordered, repeated in place of a weight, or split into spells.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gdsurv._typing import Floats, Integers
+from gdsurv.data._outcomes import Outcomes
+from gdsurv.data._subjects import Subjects, are_counts
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """All are weighted."""
+
+    events: Floats
+    """(causes, 4) Their number, and the sums of their times, squared times and intervals."""
+    exposure: Floats
+    """(2,) The time at risk, and the integral of time over it."""
+    markers: Floats
+    """(markers, 3) The number of measurements, their sum and their sum of squares."""
+    covariates: dict[str, Floats]
+    """Each one's sum over the events, and its integral over the time at risk."""
+    first_entry: float
+    has_survey_weights: bool
+
+
+def agree(a: Floats, b: Floats) -> bool:
+    """Say whether two sets of sums differ by no more than rounding."""
+    return a.shape == b.shape and bool(np.allclose(a, b, rtol=1e-10, atol=0))
+
+
+def of_rows(outcomes: Outcomes, covariates: Floats, names: Sequence[str]) -> Fingerprint:
+    """Take it from one outcome for each row of `covariates`."""
+    entry = np.zeros(1) if outcomes.entry is None else outcomes.entry
+    width = None if outcomes.lower is None else outcomes.time - outcomes.lower
+    spans = (entry, outcomes.time, outcomes.cause, outcomes.weight, width)
+    return _fingerprint(*spans, covariates, names, np.empty((0, 3)))
+
+
+def of_subjects(subjects: Subjects, names: Sequence[str]) -> Fingerprint:
+    """Take it from subjects with measurements."""
+    weight = np.repeat(subjects.weight, subjects.n_rows)
+    cause = np.zeros(len(weight), dtype=np.int64)
+    cause[subjects.final_row] = subjects.cause
+    measured = ~np.isnan(subjects.value)
+    value = np.where(measured, subjects.value, 0.0)
+    markers = np.column_stack([weight @ part for part in (measured, value, value**2)])
+    spans = (subjects.row_time, subjects.row_end, cause, weight, None)
+    return _fingerprint(*spans, subjects.covariates_by_row(), names, markers)
+
+
+def _fingerprint(
+    entry: Floats,
+    time: Floats,
+    cause: Integers,
+    weight: Floats,
+    width: Floats | None,
+    covariates: Floats,
+    names: Sequence[str],
+    markers: Floats,
+) -> Fingerprint:
+    events = []
+    with np.errstate(all="ignore"):
+        for code in range(1, cause.max(initial=1) + 1):
+            own = weight * (cause == code)
+            intervals = 0.0 if width is None else own @ width
+            events.append([own.sum(), own @ time, np.einsum("i,i,i", own, time, time), intervals])
+        at_events = (weight * (cause > 0)) @ covariates
+        duration = weight * (time - entry)
+        sums = np.column_stack([at_events, duration @ covariates])
+        exposure = np.array([duration.sum(), duration @ (time + entry) / 2])
+    return Fingerprint(
+        np.array(events),
+        exposure,
+        markers,
+        dict(zip(names, sums, strict=True)),
+        float(entry.min()),
+        not are_counts(weight),
+    )

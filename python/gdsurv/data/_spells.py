@@ -1,0 +1,165 @@
+"""Rows at risk over one span each, as the mortality laws are fitted to them."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gdsurv._typing import Flags, Floats, Integers
+from gdsurv.data._columns import as_series
+from gdsurv.data._messages import refuse_rows
+from gdsurv.data._outcomes import Outcomes
+from gdsurv.data._subjects import are_counts
+
+
+@dataclass(frozen=True, eq=False)
+class Spells:
+    """Each row is known to be alive on (entry, exit]. Rows that add nothing are left out."""
+
+    entry: Floats
+    exit: Floats
+    upper: Floats | None
+    """An event came between `exit` and this; None if the two are always equal."""
+    event: Flags
+    weight: Floats
+    covariates: Floats
+    """(covariates, rows)"""
+    person: Integers | None
+    """Whose spell each is; None if each row is a person."""
+    has_survey_weights: bool
+
+    def __len__(self) -> int:
+        return len(self.exit)
+
+    @cached_property
+    def columns(self) -> dict[str, Floats]:
+        """What the likelihood reads of each row, without the columns that say nothing."""
+        columns = {"time": self.exit, "event": self.event.astype(float)}
+        if self.entry.any():
+            columns["entry"] = self.entry
+        return columns if self.upper is None else columns | {"upper": self.upper}
+
+    @property
+    def latest(self) -> Floats:
+        """The time by which any event had come."""
+        return self.exit if self.upper is None else self.upper
+
+    @cached_property
+    def midpoint(self) -> Floats:
+        """A guess at the time of any event."""
+        return self.exit if self.upper is None else (self.exit + self.upper) / 2
+
+    @cached_property
+    def n_events(self) -> float:
+        """How many real events there are; survey weights do not add any."""
+        if self.has_survey_weights:
+            return float(np.count_nonzero(self.event))
+        return float(self.weight.sum(where=self.event))
+
+    @cached_property
+    def mean_weight(self) -> float:
+        """The log-likelihood's unit: 1, except with survey weights."""
+        weight = self.weight
+        return float(weight @ weight / weight.sum()) if self.has_survey_weights else 1.0
+
+    @cached_property
+    def covariate_moments(self) -> tuple[Floats, Floats]:
+        """The mean of each covariate and its standard deviation, or 1 if it has none."""
+        mean = self.covariates.mean(axis=1)
+        spread = np.array([column.std() for column in self.covariates])
+        return mean, np.where(spread > 1e-14 * np.abs(mean), spread, 1.0)
+
+    def take(self, rows: Integers | Flags) -> Spells:
+        """Return some rows."""
+        own: dict[str, Any] = {
+            name: None if (values := getattr(self, name)) is None else values[rows]
+            for name in ("entry", "exit", "upper", "event", "weight", "person")
+        }
+        return replace(self, covariates=np.ascontiguousarray(self.covariates[:, rows]), **own)
+
+    def sample(self, size: int) -> Spells:
+        """Return about `size` rows, half of them events, reweighted to stand for all."""
+        chosen, scales = [], []
+        # Not every nth row, which could fall in step with the way the table is laid out.
+        random = np.random.default_rng(0)
+        for group in (np.flatnonzero(self.event), np.flatnonzero(~self.event)):
+            kept = min(len(group), size // 2)
+            chosen.append(group[np.sort(random.choice(len(group), kept, replace=False))])
+            scales.append(np.full(kept, len(group) / max(kept, 1)))
+        sample = self.take(np.concatenate(chosen))
+        return replace(sample, weight=sample.weight * np.concatenate(scales))
+
+    def tallies(self, breaks: Floats, until: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return the events, and the time at risk, before, between and after the breaks."""
+        stop, edges = self.midpoint if until is None else until, [0.0, *breaks, np.inf]
+        piece = np.searchsorted(breaks, stop, side="left")
+        exposure = [
+            self.weight @ (np.clip(stop, low, high) - np.clip(self.entry, low, high))
+            for low, high in itertools.pairwise(edges)
+        ]
+        events = np.bincount(piece, self.weight * self.event, len(breaks) + 1)
+        return events.astype(float), np.array(exposure)
+
+
+def read_spells(outcomes: Outcomes, covariates: Floats, subject: Any = None) -> Spells:
+    """Join outcomes with a matrix (rows, covariates) of our own, and any ids of people."""
+    outcomes.check_length(len(covariates))
+    zeros = np.broadcast_to(0.0, len(outcomes))
+    entry = zeros if outcomes.entry is None else _own(outcomes.entry)
+    time, lower = _own(outcomes.time), outcomes.lower
+    has_intervals = lower is not None and bool((lower < time).any())
+    spells = Spells(
+        entry,
+        _own(lower) if lower is not None and has_intervals else time,
+        time if has_intervals else None,
+        outcomes.event,
+        _own(outcomes.weight),
+        np.ascontiguousarray(covariates.T),
+        None if subject is None else _read_people(subject, entry, time),
+        not are_counts(outcomes.weight),
+    )
+    adds = (spells.weight > 0) & (spells.event | (time > entry))
+    return spells if adds.all() else spells.take(adds)
+
+
+def count_people(outcomes: Outcomes, subject: Any) -> float:
+    """Count the people that rows stand for: with whole weights, each by their greatest."""
+    weight = outcomes.weight
+    if subject is not None:
+        weight = np.zeros(len(weight))
+        np.maximum.at(weight, _codes(subject, len(weight)), outcomes.weight)
+    return float(weight.sum() if are_counts(outcomes.weight) else np.count_nonzero(weight))
+
+
+def _own(column: Floats) -> Floats:
+    """Return a copy, so that a fit outlives changes to the user's array."""
+    is_shared = column.strides == (0,) and len(column) > 0
+    return np.broadcast_to(float(column[0]), len(column)) if is_shared else column.copy()
+
+
+def _codes(subject: Any, n_rows: int) -> Integers:
+    codes = pd.factorize(as_series(subject, "subject"))[0]
+    if len(codes) != n_rows:
+        raise ValueError(f"subject has {len(codes):,} values, but there are {n_rows:,} rows.")
+    refuse_rows(codes < 0, "subject is missing", "Fill in or remove those rows.")
+    return codes.astype(np.int64)
+
+
+def _read_people(subject: Any, entry: Floats, time: Floats) -> Integers:
+    person = _codes(subject, len(time))
+    order = np.lexsort((time, entry, person))
+    order = order[(time > entry)[order]]
+    overlap = (entry[order[1:]] < time[order[:-1]]) & (np.diff(person[order]) == 0)
+    faulty = np.zeros(len(time), dtype=bool)
+    faulty[order[1:][overlap]] = faulty[order[:-1][overlap]] = True
+    refuse_rows(
+        faulty,
+        "Spells of one subject overlap, so that time would count twice,",
+        "Start each spell at or after the end of the one before, by its entry.",
+    )
+    return person

@@ -1,0 +1,156 @@
+"""From validated spells to a fitted law: the checks, the problem and what is kept."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from gdsurv._threads import thread_count
+from gdsurv._typing import Flags, Floats, Numbers
+from gdsurv.data._covariates import Encoder
+from gdsurv.data._estimability import (
+    check_counts,
+    check_independent,
+    refuse_no_events,
+    unbounded_effects,
+)
+from gdsurv.data._messages import refuse_rows
+from gdsurv.data._outcomes import Outcomes
+from gdsurv.data._spells import Spells
+from gdsurv.estimators._law_forecast import FittedLaw
+from gdsurv.estimators._law_problem import LawProblem
+from gdsurv.inference._blas import one_blas_thread
+from gdsurv.inference._constraints import read_constraints
+from gdsurv.inference._fit import Fit, fit
+from gdsurv.inference._problem import with_jacobian
+from gdsurv.models._laws._custom import UsersLaw
+from gdsurv.models._laws._law import Law, check_value
+from gdsurv.models._laws._piecewise import PiecewiseConstant
+from gdsurv.models._laws._scales import Scales
+
+# Slopes, whose being zero is a question that users ask.
+_TESTED = ("beta", "q")
+_SCALES = "also scales the baseline: centre this covariate"
+
+
+def entry_names(law: Law, covariates: Sequence[str]) -> tuple[str, ...]:
+    """Return the summary's names: the law's parameters, then the effects."""
+    effects = (f"coef[{name}]" if name in law.parameters else name for name in covariates)
+    return (*law.parameters, *effects)
+
+
+def tested(law: Law, n: int) -> Flags:
+    """Flag, among the summary's n entries, those that get a p-value."""
+    own = [name in _TESTED and not isinstance(law, UsersLaw) for name in law.parameters]
+    return np.array(own + [True] * (n - len(own)))
+
+
+@one_blas_thread()
+def fit_law(
+    law: Law | None,
+    spells: Spells,
+    outcomes: Outcomes,
+    encoder: Encoder,
+    settings: Mapping[str, Any],
+) -> Fit:
+    """Fit by an estimator's settings. None is the piecewise law, with breaks to be chosen."""
+    alternates = _is_alternating(settings["solver"], spells)
+    refuse_no_events(spells.event, outcomes.event_name)
+    law = law or PiecewiseConstant.for_data(spells)
+    non_negative = [name for name, domain in law.parameters.items() if not domain.can_be_negative]
+    given = (settings[name] for name in ("fixed", "bounds", "start"))
+    constraints = read_constraints(entry_names(law, encoder.names), non_negative, *given)
+    for name in set(constraints.start) & set(law.parameters):
+        check_value(law, name, constraints.start[name], f"start[{name!r}]")
+
+    free, n = ~constraints.fixed, len(law.parameters)
+    n_rows = len(spells) if spells.has_survey_weights else float(spells.weight.sum())
+    is_at_risk = bool((spells.latest > spells.entry).any())
+    check_counts(n_rows, spells.n_events, is_at_risk, int(free.sum()), int(free.sum()))
+    unbounded = np.append(np.zeros(n, dtype=bool), _check_effects(spells, encoder, free[n:]))
+    scales, n_threads = Scales(spells), thread_count(settings["n_threads"])
+    problem = LawProblem(law, spells, constraints, scales, n_threads, alternates=alternates)
+    if isinstance(law, PiecewiseConstant):
+        law.check_exposure(spells, list(problem.chart.free_names))
+    _check_custom(problem, problem.plain_starts()[0])
+    _check_events_at_zero(problem, outcomes)
+    result = fit(problem, unbounded)
+    _check_custom(cast(LawProblem, result.problem), result.x)
+    return replace(result, notes=_with_origin_notes(result.notes, law, spells))
+
+
+def _with_origin_notes(notes: tuple[str, ...], law: Law, spells: Spells) -> tuple[str, ...]:
+    """Mark effects that double as a factor on a baseline that has none of its own."""
+    n = len(law.parameters)
+    if law.has_level or isinstance(law, UsersLaw):
+        return notes
+    is_off_zero = (spells.covariates.min(axis=1) > 0) | (spells.covariates.max(axis=1) < 0)
+    own = (
+        "; ".join(filter(None, [note, _SCALES])) if off and note != "fixed" else note
+        for note, off in zip(notes[n:], is_off_zero, strict=True)
+    )
+    return (*notes[:n], *own)
+
+
+def _is_alternating(solver: Any, spells: Spells) -> bool:
+    if solver not in ("direct", "alternating"):
+        raise ValueError(f"solver must be 'direct' or 'alternating', not {solver!r}.")
+    if solver == "alternating" and spells.upper is not None:
+        raise ValueError(
+            "Events within intervals are not a Poisson regression, which solver='alternating' "
+            "needs. Use solver='direct'."
+        )
+    return bool(solver == "alternating")
+
+
+def _check_effects(spells: Spells, encoder: Encoder, free: Flags) -> Flags:
+    rows = spells.covariates.T
+    if free.any():
+        names = np.array(encoder.names, dtype=object)[free].tolist()
+        check_independent(rows if free.all() else rows[:, free], names)
+    return unbounded_effects(
+        rows, spells.covariates.compress(spells.event, axis=1).T, encoder, free
+    )
+
+
+def _check_custom(problem: LawProblem, x: Floats) -> None:
+    if isinstance(problem.law, UsersLaw):
+        sample = problem.scales.sample(2000)
+        times = np.unique(np.append(sample.latest, (sample.entry + sample.exit) / 2))
+        problem.law.check(times[times > 0], problem.baseline(x).values)
+
+
+def _check_events_at_zero(problem: LawProblem, outcomes: Outcomes) -> None:
+    if problem.scales.first > 0 or outcomes.time.all():
+        return
+    # Off the start, which may be the one shape whose hazard there is finite.
+    x = problem.plain_starts()[0]
+    x = np.clip(x + np.where(x + 0.01 <= problem.upper, 0.01, -0.01), problem.lower, problem.upper)
+    if not np.isfinite(problem.baseline(x).log_hazard(np.zeros(1))).all():
+        refuse_rows(
+            (outcomes.time == 0) & outcomes.event & (outcomes.weight > 0),
+            f"The {problem.law.name} law's hazard at time 0 is zero or infinite, but column "
+            f"{outcomes.time_name!r} has an event then",
+            "Give such events an interval by interval_outcome, or a small positive time; or "
+            "choose a law such as gompertz.",
+        )
+
+
+def fitted_law(result: Fit) -> FittedLaw:
+    """Return what predictions need of a fit."""
+    problem = cast(LawProblem, result.problem)
+    chart = problem.chart
+
+    def working(x: Numbers) -> Numbers:
+        return np.concatenate([chart.working(x), chart.effects(x) / chart.scale[:, None]])
+
+    with np.errstate(all="ignore"):
+        values, jacobian = with_jacobian(working, result.x)
+    law, coef = (part.copy() for part in np.split(values, [len(problem.law.parameters)]))
+    # Rounding must not take a parameter on its floor below it.
+    law = np.maximum(law, problem.constraints.least[: len(law)])
+    unit = problem.scales.centre
+    return FittedLaw(problem.law, law, coef, chart.centre, unit, jacobian.T, result.covariance)

@@ -1,0 +1,102 @@
+"""What the estimators share whose every column is a covariate on the hazard."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from gdsurv._typing import Floats, Table
+from gdsurv._warnings import warn
+from gdsurv.data._columns import Columns
+from gdsurv.data._covariates import Encoder
+from gdsurv.data._messages import first_few
+from gdsurv.estimators._base import OneLikelihood
+from gdsurv.estimators._concordance import concordance_of_rows
+
+
+class RowEstimator(OneLikelihood):
+    """Fitted to event times alone, with one outcome for each row of X."""
+
+    _encoder: Encoder
+    coef_: Floats
+
+    @abstractmethod
+    def _centred_log_risk(self, covariates: Floats) -> Floats:
+        """Return each row's, up to a constant that spares it from cancelling."""
+
+    def predict(self, X: Table) -> Floats:
+        """Predict risk scores; higher is riskier at every time.
+
+        Parameters
+        ----------
+        X : array-like or frame of shape (rows, columns), or None
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            ``X @ coef_``, the log of the factor on the hazard.
+        """
+        check_is_fitted(self)
+        return weighted_sum(self._covariates(X, 1), self.coef_)
+
+    def score(
+        self,
+        X: Table,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        entry: ArrayLike | None = None,
+    ) -> float:
+        """Compute Harrell's concordance, comparing each event with those then at risk.
+
+        An event within an interval is compared with those known to be at risk at its end.
+
+        Parameters
+        ----------
+        X, y, sample_weight, entry
+            As in `fit`.
+
+        Returns
+        -------
+        float
+            From 0 to 1; 0.5 is no better than chance.
+        """
+        check_is_fitted(self)
+        outcomes = self._read_outcomes(y, entry, sample_weight)
+        risk = self._centred_log_risk(self._covariates(X, len(outcomes)))
+        return concordance_of_rows(outcomes, risk)
+
+    def _covariates(self, X: Table, rows_if_none: int) -> Floats:
+        if X is None and self._encoder.features:
+            labels = [feature.label for feature in self._encoder.features]
+            raise ValueError(f"X is None, but the model needs the covariates {first_few(labels)}.")
+        table = covariate_table(X, rows_if_none)
+        validate_data(self, table.header(), skip_check_array=True, reset=False)
+        return self._encoder.encode(table, by_position=True)
+
+
+def covariate_table(X: Table, rows_if_none: int) -> Columns:
+    """Read X, for which None stands for no columns."""
+    return Columns(np.empty((rows_if_none, 0)) if X is None else X)
+
+
+def weighted_sum(covariates: Floats, effects: Floats) -> Floats:
+    """Return ``covariates @ effects``, without rounding that depends on a row's position."""
+    total = np.zeros(len(covariates))
+    for column, effect in zip(covariates.T, effects, strict=True):
+        total += column * effect
+    return total
+
+
+def warn_of_far_origin(log_risk: float) -> None:
+    """Say that the parameters at covariates of zero are out of range, given the average's risk."""
+    warn(
+        f"With all covariates at zero the hazard is exp({-log_risk:.0f}) times that of the "
+        "average subject, too extreme for params_ and model_ to hold. Effects and "
+        "predictions are unharmed. Centre the covariates to read the parameters."
+    )

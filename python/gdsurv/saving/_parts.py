@@ -1,0 +1,128 @@
+"""The parts of a model file that every estimator has."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gdsurv._typing import Flags
+from gdsurv.data._covariates import Encoder, Feature
+from gdsurv.data._fingerprint import Fingerprint
+from gdsurv.estimators._base import SurvivalEstimator
+from gdsurv.inference._summary import Estimates
+from gdsurv.saving._values import from_array, plain_json, to_array
+
+_FIGURES = ("estimate", "std_error", "lower", "upper")
+_SUMS = {"events": (-1, 4), "exposure": (2,), "markers": (-1, 3)}
+
+
+def describe_data(estimator: SurvivalEstimator) -> dict[str, Any]:
+    """Return what is kept of the columns and the times."""
+    sums = estimator._fingerprint
+    return {
+        "n_columns": estimator.n_features_in_,
+        "columns": plain_json(getattr(estimator, "feature_names_in_", None)),
+        "unique_times": from_array(estimator.unique_times_),
+        "sums": None
+        if sums is None
+        else {
+            **{name: from_array(getattr(sums, name)) for name in _SUMS},
+            "covariates": {name: from_array(own) for name, own in sums.covariates.items()},
+            "first_entry": sums.first_entry,
+            "survey_weights": sums.has_survey_weights,
+        },
+    }
+
+
+def restore_data(estimator: SurvivalEstimator, data: dict[str, Any]) -> None:
+    """Undo `describe_data`."""
+    estimator.unique_times_ = to_array(data["unique_times"], (-1,), "unique_times")
+    if len(estimator.unique_times_) == 0:
+        raise ValueError("unique_times is empty")
+    estimator.n_features_in_ = int(data["n_columns"])
+    if data["columns"] is not None:
+        estimator.feature_names_in_ = np.array(list(map(str, data["columns"])), dtype=object)
+    if (sums := data.get("sums")) is not None:
+        events, exposure, markers = (
+            to_array(sums[name], shape, name, finite=False) for name, shape in _SUMS.items()
+        )
+        covariates = {
+            name: to_array(own, (2,), f"the sums of {name}", finite=False)
+            for name, own in sums["covariates"].items()
+        }
+        first, is_survey = read_number(sums, "first_entry"), bool(sums["survey_weights"])
+        estimator._fingerprint = Fingerprint(
+            events, exposure, markers, covariates, first, is_survey
+        )
+
+
+def read_number(part: dict[str, Any], name: str) -> float:
+    """Read one finite number."""
+    return float(to_array([part[name]], (), name))
+
+
+def describe_feature(feature: Feature) -> dict[str, Any]:
+    """Return a column and its categories."""
+    return {
+        "column": plain_json(feature.column),
+        "label": feature.label,
+        "levels": plain_json(feature.levels),
+    }
+
+
+def read_feature(part: dict[str, Any]) -> Feature:
+    """Undo `describe_feature`."""
+    levels = None if part["levels"] is None else tuple(part["levels"])
+    if not isinstance(part["column"], str | int | float) or (
+        levels is not None and len(set(levels)) < max(len(levels), 2)
+    ):
+        raise ValueError("a column is described wrongly")
+    return Feature(part["column"], str(part["label"]), levels)
+
+
+def read_encoder(data: dict[str, Any]) -> Encoder:
+    """Read the covariates' columns."""
+    return Encoder(tuple(map(read_feature, data["covariates"])))
+
+
+def describe_estimates(estimates: Estimates) -> dict[str, Any]:
+    """Return the summary's contents."""
+    return {
+        "names": list(estimates.names),
+        **{name: from_array(getattr(estimates, name)) for name in _FIGURES},
+        "notes": list(estimates.notes),
+        "log_likelihood": estimates.log_likelihood,
+        "n_free": estimates.n_free,
+        "n_subjects": estimates.n_subjects,
+        "converged": bool(estimates.converged),
+    }
+
+
+def read_estimates(part: dict[str, Any], names: tuple[str, ...], tested: Flags) -> Estimates:
+    """Undo `describe_estimates`, given the names that the settings call for."""
+    if tuple(part["names"]) != names or len(part["notes"]) != len(names):
+        raise ValueError("its estimates do not match its settings")
+    estimate, error, lower, upper = (
+        to_array(part[name], (len(names),), name, finite=False) for name in _FIGURES
+    )
+    return Estimates(
+        names,
+        estimate,
+        error,
+        lower,
+        upper,
+        tested,
+        tuple(map(str, part["notes"])),
+        read_number(part, "log_likelihood"),
+        int(read_number(part, "n_free")),
+        read_count(part),
+        bool(part["converged"]),
+    )
+
+
+def read_count(part: dict[str, Any]) -> float:
+    """Read the number of subjects."""
+    if (count := read_number(part, "n_subjects")) <= 0:
+        raise ValueError("n_subjects is not positive")
+    return count
