@@ -32,9 +32,9 @@ def report():
 
 @pytest.fixture
 def speedup(benchmark, report):
-    """Time `ours` against `theirs`, and hold the ratio of medians to `target` on AVX-512."""
+    """Time `ours` against `theirs`, and hold the ratio of medians to `target` `on` some builds."""
 
-    def measure(name, ours, theirs, rounds, target=None):
+    def measure(name, ours, theirs, rounds, target=None, on=("avx512",)):
         their_times = []
 
         def time_theirs():
@@ -48,7 +48,7 @@ def speedup(benchmark, report):
         our_time, their_time = benchmark.stats["median"], statistics.median(their_times)
         ratio = benchmark.extra_info["ratio"] = their_time / our_time
         report(f"{name}: {1e3 * our_time:,.1f} ms against {1e3 * their_time:,.0f} ms, {ratio:.1f}x")
-        if target is not None and gdcore.instruction_set == "avx512":
+        if target is not None and gdcore.instruction_set in on:
             assert ratio >= target
 
     return measure

@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pytest
 
 import gdsurv as gd
 from cohorts import cohort, numba_arrays
+from memory import linux_only, peak_bytes
 
 TWO_MARKERS = ["log_bili", "albumin"]
 FOUR_MARKERS = [*TWO_MARKERS, "log_protime", "log_ast"]
@@ -104,27 +104,14 @@ def test_four_marker_fit_within_two_seconds(speedup, yardstick):
     speedup(name, ours, lambda: yardstick(70), 5, target=1)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@linux_only
 def test_memory_is_linear_in_visits(report, tmp_path):
-    code = f"""
-import re, sys
-from pathlib import Path
-import pandas as pd
-import gdsurv as gd
-def kilobytes(name):
-    return int(re.search(name + r":\\s*(\\d+)", Path("/proc/self/status").read_text())[1])
-X, y = pd.read_pickle(sys.argv[1])
-Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-before = kilobytes("VmRSS")
-gd.JointDiffusionSurvival(markers={TWO_MARKERS!r}, n_threads=1).fit(X, y).smooth(X, y)
-print((kilobytes("VmHWM") - before) * 1024 / len(X))
-"""
+    call = f"gd.JointDiffusionSurvival(markers={TWO_MARKERS!r}, n_threads=1).fit(X, y).smooth(X, y)"
     sizes = {}
     for copies in (40, 400):
         X, y = cohort(copies)
-        pd.to_pickle((X[["id", "visit_time", *TWO_MARKERS]], y), tmp_path / "cohort")
-        sizes[len(X)] = float(
-            subprocess.check_output([sys.executable, "-c", code, tmp_path / "cohort"])
+        sizes[len(X)] = peak_bytes(call, X[["id", "visit_time", *TWO_MARKERS]], y, tmp_path) / len(
+            X
         )
     figures = ", ".join(f"{size:.0f} at {n:,}" for n, size in sizes.items())
     report(f"two-marker fit and smoothing, peak bytes a visit: {figures}")
