@@ -15,6 +15,7 @@ from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
 from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.models._diffusion import DiffusionModel
+from gdsurv.models._first_exit._model import FirstExitModel
 from gdsurv.models._laws._catalogue import LAWS
 from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.models._parametric import ParametricModel
@@ -27,6 +28,7 @@ __all__ = [
     "CompetingRisks",
     "CustomLaw",
     "DiffusionModel",
+    "FirstExitModel",
     "JointDiffusionSurvival",
     "LatentDiffusionSurvival",
     "ParametricModel",

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from gdcore import elementary as elementary
     from gdcore import euler_paths as euler_paths
     from gdcore import exact_paths as exact_paths
+    from gdcore import exit_density as exit_density
+    from gdcore import exit_paths as exit_paths
+    from gdcore import exit_rows as exit_rows
     from gdcore import filtering as filtering
     from gdcore import laws as laws
     from gdcore import likelihood as likelihood
@@ -29,6 +32,9 @@ _KERNELS = (
     "elementary",
     "euler_paths",
     "exact_paths",
+    "exit_density",
+    "exit_paths",
+    "exit_rows",
     "filtering",
     "laws",
     "likelihood",

@@ -218,3 +218,47 @@ class Regression(NamedTuple):
     """How many of the next are summed times each z."""
     has_square: bool
     """Whether the last is summed times the lower triangle of z z', row by row."""
+
+
+class Boundary(NamedTuple):
+    """Mean health, in units in which it starts at 1 and the noise's variance is the time."""
+
+    b: float
+    log_zero: float
+    """Without pieces, it is ``1 - exp(b (log t - log_zero))``."""
+    edges: Floats = np.zeros(1)
+    """(pieces + 1,)"""
+    powers: Floats = np.zeros((0, 17))
+    """(pieces, 17) Each one's polynomial, in a variable from -1 to 1."""
+
+
+class HealthSteps(NamedTuple):
+    """A grid on which everyone's health moves by a drift and a normal shock."""
+
+    start: float
+    time: Floats
+    """(steps + 1,)"""
+    drift: Floats
+    """(steps,)"""
+    spread: Floats
+    """(steps,) The shock's standard deviation."""
+    has_bridge: bool
+    key: NDArray[np.uint64]
+    """(2,)"""
+
+
+class ExitTable(NamedTuple):
+    """First-exit curves for one b, as Chebyshev series in x and in a; see exit_rows.pyx.
+
+    With phi the normal density of z, the two layers are log(t density / phi) and log((1 -
+    survival) / phi) where x < 0, and otherwise log(t hazard) and log(survival / phi).
+    """
+
+    b: float
+    centre: float
+    half: float
+    """a lies within this of the centre."""
+    edges: Floats
+    """(panels + 1,) Of x. No panel has 0 inside it."""
+    series: Floats
+    """(panels, layers, orders, 16, 16) The orders are derivatives by log b: none, or up to two."""

@@ -134,6 +134,12 @@ def as_times(values: Any, name: str = "times") -> Floats:
     return times
 
 
+def as_time_array(values: Any, name: str) -> Floats:
+    """Read points in time of any shape, and keep that shape."""
+    flat = values if np.ndim(values) == 1 else np.ravel(values)
+    return as_times(flat, name).reshape(np.shape(values))
+
+
 def as_levels(values: Any) -> Floats:
     """Read one or several probabilities."""
     levels = as_numbers(np.ravel(values) if np.ndim(values) == 0 else values, "levels")

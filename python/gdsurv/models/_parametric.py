@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import gdcore
-from gdsurv._memory import check_fits
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Table
-from gdsurv.data._columns import as_levels, as_number, as_times, one_per_row
+from gdsurv.data._columns import as_levels, as_number, as_time_array, as_times, one_per_row
 from gdsurv.data._messages import first_few, refuse_rows
 from gdsurv.models._cohort import Cohort, refuse_clashes
 from gdsurv.models._effects import Covariates
@@ -20,7 +18,7 @@ from gdsurv.models._laws._baseline import Baseline
 from gdsurv.models._laws._catalogue import PIECEWISE, find_law
 from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.models._laws._law import check_value
-from gdsurv.models._recruits import observation_window, random_keys
+from gdsurv.models._recruits import observation_window, random_keys, read_count
 
 _BYTES_PER_LIFE = 40
 _IN_PARTS = "Draw fewer at a time, with a new random_state for each part."
@@ -93,7 +91,7 @@ class ParametricModel:
         float or ndarray
             Per unit of time.
         """
-        log_hazard = self._valid(self._baseline().log_hazard(_read(times, "times")))
+        log_hazard = self._valid(self._baseline().log_hazard(as_time_array(times, "times")))
         with np.errstate(over="ignore"):
             return np.exp(log_hazard)[()]
 
@@ -110,7 +108,9 @@ class ParametricModel:
         float or ndarray
             0 at times before `age`.
         """
-        integral = self._baseline().integral_until(_read(age, "age"), _read(times, "times"))
+        integral = self._baseline().integral_until(
+            as_time_array(age, "age"), as_time_array(times, "times")
+        )
         return self._valid(integral)[()]
 
     def survival(self, times: ArrayLike, age: ArrayLike = 0.0) -> Any:
@@ -140,8 +140,8 @@ class ParametricModel:
         float or ndarray
             Per unit of time.
         """
-        cumulative, points = self.cumulative_hazard(times, age), _read(times, "times")
-        possible = (cumulative < np.inf) & (points >= _read(age, "age"))
+        cumulative, points = self.cumulative_hazard(times, age), as_time_array(times, "times")
+        possible = (cumulative < np.inf) & (points >= as_time_array(age, "age"))
         log_hazard = np.where(possible, self._baseline().log_hazard(points), -np.inf)
         return np.exp(self._valid(log_hazard) - cumulative)[()]
 
@@ -160,7 +160,10 @@ class ParametricModel:
         float or ndarray
             Infinite where survival levels off before it falls that far.
         """
-        start, shares = _read(age, "age"), as_levels(np.ravel(levels)).reshape(np.shape(levels))
+        start, shares = (
+            as_time_array(age, "age"),
+            as_levels(np.ravel(levels)).reshape(np.shape(levels)),
+        )
         with np.errstate(divide="ignore"):
             amounts = -np.log1p(-shares)
         return self._valid(start + self._baseline().inverse(start, amounts))[()]
@@ -261,14 +264,5 @@ class ParametricModel:
         return results
 
 
-def _read(values: Any, name: str) -> Floats:
-    return as_times(values if np.ndim(values) == 1 else np.ravel(values), name).reshape(
-        np.shape(values)
-    )
-
-
 def _read_count(n: Any) -> int:
-    if not isinstance(n, numbers.Integral) or n < 1:
-        raise ValueError(f"n must be a positive whole number, not {n!r}.")
-    check_fits(_BYTES_PER_LIFE * float(n), f"{n:,} lives", _IN_PARTS)
-    return int(n)
+    return read_count(n, _BYTES_PER_LIFE, _IN_PARTS)

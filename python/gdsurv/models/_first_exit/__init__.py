@@ -1,0 +1,1 @@
+"""Death as the first time that a noisy state of health reaches zero."""

@@ -1,0 +1,103 @@
+"""The exact first-exit curves of one boundary, in the kernel's units."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+import gdcore
+from gdcore.layout import Boundary
+from gdsurv._typing import Floats
+
+LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+# Room for panels: what a smooth boundary needs, and the limit.
+_ROOMS = (200, 6000)
+_LOG_TIME_LIMIT = 600.0
+
+
+class Curves(NamedTuple):
+    """At some times t. The two layers are those of `ExitTable`."""
+
+    log_rate: Floats
+    """Of t times the hazard."""
+    log_survival: Floats
+    rate_layer: Floats
+    tail_layer: Floats
+
+
+class Solution:
+    """Solved up to a log time, or to `reach`, where survival is too small to keep its digits.
+
+    Past `reach`, the hazard goes on as the power of time that a power law's tends to.
+    """
+
+    def __init__(self, boundary: Boundary, until: float) -> None:
+        self._boundary, b = boundary, boundary.b
+        start = 0.0
+        if b:
+            # Before this nobody has left, and the tangent is off by less than 1e-13.
+            bent = (b * boundary.log_zero - 30 - 2 * np.log(b)) / (b + 2)
+            start = min(-8.0, boundary.log_zero - 0.7 / b, bent)
+            if start < -_LOG_TIME_LIMIT:
+                raise ValueError("Health falls to zero too soon to compute. Check c, ell and b.")
+        for room in _ROOMS:
+            self._panels, self.reach = gdcore.exit_density.solve(
+                boundary, start, min(until, _LOG_TIME_LIMIT), room
+            )
+            if len(self._panels):
+                self.reach = min(self.reach, _LOG_TIME_LIMIT)
+                return
+        raise ValueError(
+            "health or sigma has too many corners or jumps for the exact density; the limit is "
+            "about 300. Smooth them, as with a spline."
+        )
+
+    def of_power(self, log_times: Floats) -> Curves:
+        """Return the curves under a power law."""
+        return self.curves(log_times, self._z(log_times), self._z(np.array([self.reach]))[0])
+
+    def curves(self, log_times: Floats, z: Floats, z_at_reach: float) -> Curves:
+        """Return them, given health over the noise's standard deviation."""
+        with np.errstate(all="ignore"):
+            curves = self._within_reach(log_times, z)
+            if not (is_beyond := log_times > self.reach).any():
+                return curves
+            last = self._within_reach(np.array([self.reach]), np.array([z_at_reach]))
+            onward = self._beyond_reach(last, log_times - self.reach, z)
+        return Curves._make(np.where(is_beyond, *pair) for pair in zip(onward, curves, strict=True))
+
+    def _z(self, log_times: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            power = self._boundary.b * (log_times - self._boundary.log_zero)
+            return np.where(power < 700, -np.expm1(power) * np.exp(-log_times / 2), -np.inf)
+
+    def _within_reach(self, log_times: Floats, z: Floats) -> Curves:
+        q, log_j = results = np.empty((2, len(z)))
+        gdcore.exit_density.evaluate(self._panels, np.ascontiguousarray(log_times), results)
+        is_early, log_normal = z > 0, -z * z / 2 - LOG_ROOT_TWO_PI
+        log_mills = np.log(special.erfcx(np.abs(z) / np.sqrt(2)) * np.sqrt(np.pi / 2))
+        # Before the first panel there is only the tangent, and half of those gone are above zero.
+        if (is_before := log_times < self._panels[0, 1]).any():
+            log_j = np.where(is_before, log_mills, log_j)
+            if self._boundary.b:
+                b, log_zero = self._boundary[:2]
+                q = np.where(is_before, 1 + (b - 1) * np.exp(b * (log_times - log_zero)), q)
+        share = np.exp(np.minimum(log_j - log_mills, -1e-16))
+        tail = np.where(is_early, np.logaddexp(log_mills, log_j), log_mills + np.log1p(-share))
+        gone = np.exp(np.minimum(tail + log_normal, -1e-16))
+        log_survival = np.where(is_early, np.log1p(-gone), tail + log_normal)
+        rate = np.log(np.maximum(q, 0.0)) - log_times / 2 - np.where(is_early, 0.0, tail)
+        log_rate = np.where(is_early, rate + log_normal - log_survival, rate)
+        return Curves(log_rate, log_survival, rate, tail)
+
+    def _beyond_reach(self, last: Curves, further: Floats, z: Floats) -> Curves:
+        power = max(2 * self._boundary.b - 1, 0.0) if self._boundary.b else 1.0
+        log_rate = last.log_rate + power * further
+        growth = further * special.exprel(power * further)
+        log_survival = last.log_survival - np.exp(last.log_rate) * growth
+        log_normal = -z * z / 2 - LOG_ROOT_TWO_PI
+        rate = np.where(z > 0, log_rate + log_survival - log_normal, log_rate)
+        tail = np.where(z > 0, np.log(-np.expm1(log_survival)), log_survival) - log_normal
+        return Curves(log_rate, log_survival, rate, tail)
