@@ -184,3 +184,11 @@ def test_survey_weights_and_failed_fits_get_no_test():
     table = gd.compare(failed, law("exponential", None, y))
     assert table["note"].to_dict() == {"exponential": "", "weibull": "did not converge"}
     assert table.index[0] == "exponential"
+
+
+def test_centred_covariates_are_recognised_without_censoring():
+    rng = np.random.default_rng(0)
+    values, y = rng.normal(size=(400, 2)), gd.outcome(np.ones(400), rng.weibull(2, 400))
+    values -= values.mean(axis=0)
+    table = gd.compare({"one": law(X=values[:, :1], y=y), "two": law(X=values, y=y)})
+    assert table.loc["two", ["against", "df"]].tolist() == ["one", 1]

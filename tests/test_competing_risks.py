@@ -169,3 +169,15 @@ def test_a_warning_names_its_cause(mgus):
         gd.CompetingRisks(gd.ParametricSurvival()).fit(
             {"rare": (X["age"] > 90) & (y["event"] != 1)}, y
         )
+
+
+def test_one_cause_can_be_tuned():
+    shared = gd.ParametricSurvival()
+    given = {1: shared, 2: shared}
+    risks = gd.CompetingRisks(given).set_params(estimator__2__law="weibull", causes=[1, 2])
+    params = clone(risks).get_params()
+    assert (params["estimator__1__law"], params["estimator__2__law"]) == ("gompertz", "weibull")
+    assert given == {1: shared, 2: shared}
+    assert shared.law == "gompertz"
+    with pytest.raises(ValueError, match="names no cause"):
+        risks.set_params(estimator__3__law="weibull")

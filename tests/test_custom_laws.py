@@ -142,3 +142,12 @@ def test_faulty_laws_are_refused(arguments, options, message):
         gd.ParametricSurvival(gd.CustomLaw(*arguments, **options)).fit(
             None, cohort("weibull", 50)[1]
         )
+
+
+def test_waves_and_jumps_are_integrated():
+    ages = np.arange(60, 110, 0.37)
+    seasons = gd.CustomLaw(lambda t, a: a * (1 + 0.5 * np.cos(2 * np.pi * t)), {"a": 1.0})
+    assert_allclose(gd.ParametricModel(seasons).cumulative_hazard(ages + 1, ages), 1, rtol=1e-9)
+    steps = gd.CustomLaw(lambda t, a: np.where(t < 65.3, a, 3 * a), {"a": 0.1})
+    expected = 0.1 * ages + 0.2 * np.maximum(ages - 65.3, 0)
+    assert_allclose(gd.ParametricModel(steps).cumulative_hazard(ages), expected, rtol=1e-9)

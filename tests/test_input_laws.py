@@ -208,3 +208,41 @@ def test_a_grid_search_over_laws_in_a_pipeline(lung):
     risk = search.fit(X, y).predict(X)
     expected = concordance_index_censored(y["event"], y["time"], risk)[0]
     assert search.score(X, y) == pytest.approx(expected)
+
+
+def by_calendar_year(seed, shape, effect=0.09):
+    rng = np.random.default_rng(seed)
+    years = 5 * rng.normal(size=600)
+    death = 10 * rng.weibull(shape, 600) * np.exp(-effect * years / shape)
+    end = rng.uniform(0, 30, 600)
+    return pd.DataFrame({"year": 2000 + years}), gd.outcome(death < end, np.minimum(death, end))
+
+
+@pytest.mark.parametrize(
+    ("law", "limit", "seed", "shape"),
+    [
+        ("log_logistic", "weibull", 1, 3),
+        ("logistic", "gompertz", 0, 1.5),
+        ("normal", "gompertz", 0, 1.5),
+        ("perks", "gompertz", 1, 3),
+    ],
+)
+def test_a_calendar_year_takes_a_law_without_a_level_to_its_limit(law, limit, seed, shape):
+    X, y = by_calendar_year(seed, shape)
+    fit, expected = (gd.ParametricSurvival(name).fit(X, y) for name in (law, limit))
+    assert fit.log_likelihood_ == pytest.approx(expected.log_likelihood_, abs=0.1)
+    assert fit.coef_ == pytest.approx(expected.coef_, abs=1e-3)
+
+
+def test_an_effect_lost_to_a_far_origin_is_warned_of():
+    with pytest.warns(UserWarning, match="'year' lies far from zero.*Subtract its mean"):
+        gd.ParametricSurvival("lognormal").fit(*by_calendar_year(2, 6, effect=-0.1))
+
+
+@pytest.mark.parametrize("law", ["logistic", "normal"])
+def test_a_vast_sigma_does_not_cancel(law):
+    _, y = by_calendar_year(0, 0.8)
+    fit = gd.ParametricSurvival(law, fixed={"mu": 1e17, "sigma": 1e17, "x0": 39.0})
+    rate = gd.ParametricModel(law, mu=1e17, sigma=1e17).hazard(0) * np.exp(39)
+    expected = y["event"].sum() * np.log(rate) - rate * y["time"].sum()
+    assert fit.fit(np.ones((600, 1)), y).log_likelihood_ == pytest.approx(expected, rel=1e-9)

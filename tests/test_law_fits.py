@@ -1,5 +1,7 @@
 """Fitting laws: reference values, known truths, the two solvers and the search's limits."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -327,3 +329,16 @@ def test_a_law_never_fits_worse_than_its_special_case(real):
     with pytest.warns(ConvergenceWarning, match="spike or a step"):
         general = gd.ParametricSurvival("makeham_beard").fit(X, y)
     assert general.log_likelihood_ > gd.ParametricSurvival("makeham").fit(X, y).log_likelihood_
+
+
+@pytest.mark.parametrize("law", gd.LAWS)
+def test_a_fit_survives_pickling(law):
+    X, y = cohort(law, 300)
+    truth = gd.ParametricSurvival(law, fixed=model(law).params, **settings(law)).fit(X, y)
+    smaller = gd.ParametricSurvival(law, fixed=model(law).params, **settings(law)).fit(None, y)
+    copy = pickle.loads(pickle.dumps(truth))
+    assert_allclose(copy.predict_survival(X, [1, 50]), truth.predict_survival(X, [1, 50]), rtol=0)
+    name = truth.summary().index[-1]
+    found, expected = (fit.profile(name, values=[0.1]).log_likelihood for fit in (copy, truth))
+    assert found == pytest.approx(expected)
+    assert gd.compare({"copy": copy, "smaller": smaller}).loc["copy", "against"] == "smaller"

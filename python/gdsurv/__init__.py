@@ -11,6 +11,7 @@ from gdsurv.comparison._ranking import compare
 from gdsurv.data._layouts import interval_outcome, record_outcome
 from gdsurv.data._outcomes import outcome
 from gdsurv.estimators._competing import CompetingRisks
+from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
 from gdsurv.estimators._parametric import ParametricSurvival
@@ -29,6 +30,7 @@ __all__ = [
     "CustomLaw",
     "DiffusionModel",
     "FirstExitModel",
+    "FirstExitSurvival",
     "JointDiffusionSurvival",
     "LatentDiffusionSurvival",
     "ParametricModel",

@@ -1,4 +1,4 @@
-"""The first-exit equation, solved by collocation on panels of log time that fit themselves to it."""
+"""The first-exit equation, solved by collocation on panels of log time that adapt to it."""
 
 from libc cimport math
 

@@ -161,7 +161,7 @@ cdef void row_terms(
 
 
 cdef void row_curves(
-    const Table* table, double a, double log_zero, const char* times, Py_ssize_t stride,
+    const Table* table, double a, double log_zero, const char* source, Py_ssize_t stride,
     Py_ssize_t n_times, double* log_hazard, double* log_survival,
 ) noexcept nogil:
     cdef Basis by_a, by_x
@@ -171,7 +171,7 @@ cdef void row_curves(
     cdef Py_ssize_t j
     fill_basis(&by_a, (a - table.centre) / table.half, table.half, 0)
     for j in range(n_times):
-        log_time = (<const double*>(times + j * stride))[0]
+        log_time = (<const double*>(source + j * stride))[0]
         if log_time == -math.INFINITY:
             log_hazard[j], log_survival[j] = -math.INFINITY, 0.0
             continue

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gdsurv.data._fingerprint import agree
+from gdsurv.data._fingerprint import same_covariate
 from gdsurv.estimators._base import SurvivalEstimator
 from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._diffusion import DiffusionEstimator
@@ -58,7 +58,8 @@ def _matching_covariates(
     assert larger._fingerprint is not None
     theirs, names = larger._fingerprint.covariates, dict[str, str]()
     for name, sums in smaller._fingerprint.covariates.items():
-        matches = [other for other in theirs if other not in names and agree(sums, theirs[other])]
+        unused = (other for other in theirs if other not in names)
+        matches = [k for k in unused if same_covariate(larger._fingerprint, sums, theirs[k])]
         if not matches:
             return None
         names[name if name in matches else matches[0]] = name

@@ -9,6 +9,7 @@ from gdsurv._typing import Flags, Floats
 from gdsurv._warnings import warn
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._messages import first_few
+from gdsurv.data._spells import Spells
 from gdsurv.data._subjects import Subjects
 
 _ROWS_AT_ONCE = 8192
@@ -121,3 +122,16 @@ def unbounded_effects(
         if (unbounded & free)[own].any():
             warn(f"{'; '.join(faults)}, so its effect is unbounded. Merge or remove that group.")
     return unbounded & free
+
+
+def check_spells(spells: Spells, encoder: Encoder, free_effects: Flags, n_free: int) -> Flags:
+    """Check spells with events, and flag the unbounded among effects of (sets, covariates)."""
+    n_rows = len(spells) if spells.has_survey_weights else float(spells.weight.sum())
+    is_at_risk = bool((spells.latest > spells.entry).any())
+    check_counts(n_rows, spells.n_events, is_at_risk, n_free, n_free)
+    rows, names = spells.covariates.T, np.array(encoder.names, dtype=object)
+    for free in np.unique(free_effects[free_effects.any(axis=1)], axis=0):
+        check_independent(rows if free.all() else rows[:, free], names[free].tolist())
+    at_events = spells.covariates.compress(spells.event, axis=1).T
+    unbounded = unbounded_effects(rows, at_events, encoder, np.asarray(free_effects.any(axis=0)))
+    return (unbounded & free_effects).ravel()

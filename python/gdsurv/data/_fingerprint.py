@@ -36,6 +36,12 @@ def agree(a: Floats, b: Floats) -> bool:
     return a.shape == b.shape and bool(np.allclose(a, b, rtol=1e-10, atol=0))
 
 
+def same_covariate(data: Fingerprint, a: Floats, b: Floats) -> bool:
+    """Say whether two covariates' sums agree. Centring can leave one of them mere rounding."""
+    totals = np.maximum([data.events[:, 0].sum(), data.exposure[0]], 1e-300)
+    return bool(np.allclose(a / totals, b / totals, rtol=0, atol=1e-9 * np.abs(a / totals).max()))
+
+
 def of_rows(outcomes: Outcomes, covariates: Floats, names: Sequence[str]) -> Fingerprint:
     """Take it from one outcome for each row of `covariates`."""
     entry = np.zeros(1) if outcomes.entry is None else outcomes.entry

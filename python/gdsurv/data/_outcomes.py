@@ -273,7 +273,7 @@ def read_events(values: Any, name: str) -> Flags:
         np.array([meaning is None for meaning in meanings], dtype=bool)[codes],
         f"Column {name!r} holds {first_few(found)}, and is not 0/1, true/false or yes/no",
         f"Say which value is the event, as in {name} == {found[-1] if found else 1!r} "
-        "(on the command line, --event COLUMN=VALUE). For competing causes, code the censored "
-        "as 0 and use CompetingRisks, or give the joint model `causes`.",
+        "(on the command line, --event COLUMN=VALUE). For competing causes, code any censored "
+        "as 0, pass causes=True to outcome, and use CompetingRisks or the joint model's `causes`.",
     )
     return np.array(meanings, dtype=bool)[codes]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.base import clone
@@ -16,10 +16,12 @@ from gdsurv.data._columns import as_numbers
 from gdsurv.data._messages import first_few, refuse_rows
 from gdsurv.data._outcomes import Outcomes, fields_of, read_cause_codes, structured
 from gdsurv.estimators._curves import Forecast, Kind, Timing
+from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
 from gdsurv.estimators._parametric import ParametricSurvival
 
+SurvivalOnly: TypeAlias = ParametricSurvival | LatentDiffusionSurvival | FirstExitSurvival
 _MOST_CAUSES = 100
 
 
@@ -37,9 +39,9 @@ class Cause:
     estimator: Any
 
     @property
-    def last(self) -> ParametricSurvival | LatentDiffusionSurvival:
+    def last(self) -> SurvivalOnly:
         """The survival model."""
-        last: ParametricSurvival | LatentDiffusionSurvival = last_step(self.estimator)
+        last: SurvivalOnly = last_step(self.estimator)
         return last
 
     def transform(self, X: Table) -> Table:
@@ -93,10 +95,10 @@ def _check_survival_only(estimator: Any) -> None:
             "CompetingRisks cannot take the joint model: its causes share one process, so they "
             "do not act independently. Use JointDiffusionSurvival(causes=...)."
         )
-    if not isinstance(estimator, ParametricSurvival | LatentDiffusionSurvival):
+    if not isinstance(estimator, SurvivalOnly):
         raise ValueError(
-            "CompetingRisks takes a ParametricSurvival, a LatentDiffusionSurvival or a Pipeline "
-            f"that ends in one, not {estimator!r}."
+            "CompetingRisks takes a ParametricSurvival, a LatentDiffusionSurvival, a "
+            f"FirstExitSurvival or a Pipeline that ends in one, not {estimator!r}."
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gdsurv._typing import Floats, Table
@@ -35,7 +36,7 @@ class CompetingRisks(SurvivalEstimator):
     Parameters
     ----------
     estimator : estimator, or mapping of cause to estimator
-        A `ParametricSurvival`, a `LatentDiffusionSurvival`, or a `Pipeline` that ends in one: the
+        Any survival-only estimator of individual records, or a `Pipeline` that ends in one: the
         same for every cause, or one for each, by its code or its name in `causes`.
     causes : mapping of str to int, or sequence, optional
         As in `JointDiffusionSurvival`: the codes in `y` by name, a list of codes, or a list of
@@ -69,6 +70,54 @@ class CompetingRisks(SurvivalEstimator):
     ) -> None:
         self.estimator = estimator
         self.causes = causes
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the settings. A mapping's estimators are named as in ``estimator__death__law``.
+
+        Parameters
+        ----------
+        deep : bool
+            Whether to include the estimators' own settings.
+
+        Returns
+        -------
+        dict
+        """
+        params: dict[str, Any] = super().get_params(deep)
+        if deep and isinstance(self.estimator, Mapping):
+            for cause, each in self.estimator.items():
+                own = each.get_params() if hasattr(each, "get_params") else {}
+                params[f"estimator__{cause}"] = each
+                params |= {f"estimator__{cause}__{name}": value for name, value in own.items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Change settings.
+
+        Parameters
+        ----------
+        **params
+            By their names in `get_params`.
+
+        Returns
+        -------
+        self
+        """
+        if not isinstance(params.get("estimator", self.estimator), Mapping):
+            super().set_params(**params)
+            return self
+        nested = sorted(name for name in params if name.startswith("estimator__"))
+        super().set_params(**{name: params[name] for name in params if name not in nested})
+        keys = {str(cause): cause for cause in self.estimator}
+        for name in nested:
+            cause, _, setting = name.removeprefix("estimator__").partition("__")
+            if cause not in keys:
+                raise ValueError(f"{name} names no cause. Choose from {', '.join(keys)}.")
+            # The causes may share one estimator, and the mapping is the user's own.
+            each = self.estimator[keys[cause]]
+            each = clone(each).set_params(**{setting: params[name]}) if setting else params[name]
+            self.estimator = {**self.estimator, keys[cause]: each}
+        return self
 
     def fit(
         self,

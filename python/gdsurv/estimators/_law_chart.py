@@ -8,6 +8,7 @@ complex numbers.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,7 +17,8 @@ import numpy as np
 from gdsurv._typing import Floats, Numbers
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._problem import COMPLEX_STEP, stepped
-from gdsurv.models._laws._law import Axis, Law, Values, check_value
+from gdsurv.models._laws._law import Axis, Family, Values, check_value
+from gdsurv.models._laws._scales import Scales
 
 _DIFFERENCE = 1e-5
 
@@ -24,15 +26,10 @@ _DIFFERENCE = 1e-5
 class LawChart:
     """Maps coordinates to working parameters and to the user's, and back."""
 
-    def __init__(
-        self,
-        law: Law,
-        axes: Mapping[str, Axis],
-        constraints: Constraints,
-        mean: Floats,
-        spread: Floats,
-    ) -> None:
-        self.law, self._axes, self.scale = law, axes, spread
+    def __init__(self, law: Family, scales: Scales, constraints: Constraints) -> None:
+        self.law, self._scales = law, scales
+        axes, (mean, spread) = self._axes, self._covariate_moments()
+        self.scale = spread
         self._names, n = list(law.parameters), len(law.parameters)
         self._held, self._fixed = constraints.lower, constraints.fixed
         for name in np.array(self._names)[self._fixed[:n]].tolist():
@@ -55,6 +52,18 @@ class LawChart:
         has_guards = any(np.isfinite(axis.guard).any() for axis in axes.values())
         self.is_unguarded = has_guards and not self.guards.any()
         """Whether the user's constraints have replaced all of the law's guards."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Axes hold local functions, which cannot be pickled.
+        return {name: value for name, value in vars(self).items() if name != "_axes"}
+
+    @cached_property
+    def _axes(self) -> Mapping[str, Axis]:
+        return self.law.axes(self._scales)
+
+    def _covariate_moments(self) -> tuple[Floats, Floats]:
+        """Return the mean and spread of the covariate behind each effect."""
+        return self._scales.covariates
 
     def _can_centre(self, constraints: Constraints) -> bool:
         def moves(name: str, end: float) -> bool:
@@ -91,7 +100,8 @@ class LawChart:
 
     def _walk(self, x: Numbers) -> tuple[Numbers, Values]:
         linked, p = np.empty((len(self._names), *x.shape[1:]), dtype=x.dtype), SimpleNamespace()
-        for j, name in reversed(list(enumerate(self._names))):
+        for name in self.law.setting_order:
+            j = self._names.index(name)
             if self._fixed[j]:
                 linked[j] = value = self._held[j]
             else:
@@ -150,8 +160,9 @@ class LawChart:
         n, x = len(self.free_names), np.zeros(len(self.free))
         x[n:] = (coef * self.scale)[~self._fixed[len(self._names) :]]
         x = np.clip(x, self.lower, self.upper)
-        for j, name in reversed(list(enumerate(self.free_names))):
-            if name in working:
+        for name in self.law.setting_order:
+            if name in working and name in self.free_names:
+                j = self.free_names.index(name)
                 origin, size = self._frame(name, self._walk(x)[1])
                 value = (
                     np.log(working[name]) if self.law.parameters[name].is_logged else working[name]

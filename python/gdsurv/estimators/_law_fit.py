@@ -9,30 +9,27 @@ from typing import Any, cast
 import numpy as np
 
 from gdsurv._threads import thread_count
-from gdsurv._typing import Flags, Floats, Numbers
+from gdsurv._typing import Flags, Floats
+from gdsurv._warnings import warn
 from gdsurv.data._covariates import Encoder
-from gdsurv.data._estimability import (
-    check_counts,
-    check_independent,
-    refuse_no_events,
-    unbounded_effects,
-)
+from gdsurv.data._estimability import check_spells, refuse_no_events
 from gdsurv.data._messages import refuse_rows
 from gdsurv.data._outcomes import Outcomes
 from gdsurv.data._spells import Spells
 from gdsurv.estimators._law_forecast import FittedLaw
 from gdsurv.estimators._law_problem import LawProblem
+from gdsurv.estimators._law_space import family_constraints
 from gdsurv.inference._blas import one_blas_thread
-from gdsurv.inference._constraints import read_constraints
 from gdsurv.inference._fit import Fit, fit
-from gdsurv.inference._problem import with_jacobian
 from gdsurv.models._laws._custom import UsersLaw
-from gdsurv.models._laws._law import Law, check_value
+from gdsurv.models._laws._law import Law
 from gdsurv.models._laws._piecewise import PiecewiseConstant
 from gdsurv.models._laws._scales import Scales
 
 # Slopes, whose being zero is a question that users ask.
 _TESTED = ("beta", "q")
+# In standard deviations from zero, as a calendar year is.
+_REMOTE = 10.0
 _SCALES = "also scales the baseline: centre this covariate"
 
 
@@ -60,17 +57,11 @@ def fit_law(
     alternates = _is_alternating(settings["solver"], spells)
     refuse_no_events(spells.event, outcomes.event_name)
     law = law or PiecewiseConstant.for_data(spells)
-    non_negative = [name for name, domain in law.parameters.items() if not domain.can_be_negative]
     given = (settings[name] for name in ("fixed", "bounds", "start"))
-    constraints = read_constraints(entry_names(law, encoder.names), non_negative, *given)
-    for name in set(constraints.start) & set(law.parameters):
-        check_value(law, name, constraints.start[name], f"start[{name!r}]")
-
+    constraints = family_constraints(law, entry_names(law, encoder.names), *given)
     free, n = ~constraints.fixed, len(law.parameters)
-    n_rows = len(spells) if spells.has_survey_weights else float(spells.weight.sum())
-    is_at_risk = bool((spells.latest > spells.entry).any())
-    check_counts(n_rows, spells.n_events, is_at_risk, int(free.sum()), int(free.sum()))
-    unbounded = np.append(np.zeros(n, dtype=bool), _check_effects(spells, encoder, free[n:]))
+    effects = check_spells(spells, encoder, free[None, n:], int(free.sum()))
+    unbounded = np.append(np.zeros(n, dtype=bool), effects)
     scales, n_threads = Scales(spells), thread_count(settings["n_threads"])
     problem = LawProblem(law, spells, constraints, scales, n_threads, alternates=alternates)
     if isinstance(law, PiecewiseConstant):
@@ -79,7 +70,28 @@ def fit_law(
     _check_events_at_zero(problem, outcomes)
     result = fit(problem, unbounded)
     _check_custom(cast(LawProblem, result.problem), result.x)
+    _warn_if_centring_helps(problem, result)
     return replace(result, notes=_with_origin_notes(result.notes, law, spells))
+
+
+def _warn_if_centring_helps(problem: LawProblem, result: Fit) -> None:
+    """Warn where the far origin of a covariate has swallowed its effect."""
+    if problem.centred_optimum is None:
+        return
+    value, x = problem.centred_optimum
+    scout, n = problem.pilot() or problem, len(problem.law.parameters)
+    gain = value - scout.evaluate(problem.start_near(result.problem, result.x))[0]
+    centred, effects = problem.chart.effects(x) / problem.chart.scale, result.estimate[n:]
+    mean, spread = problem.scales.covariates
+    is_lost = (np.abs(mean) > _REMOTE * spread) & (np.abs(effects - centred) > np.abs(centred) / 2)
+    if gain > 2 * problem.mean_weight and is_lost.any():
+        at = int(np.argmax(np.where(is_lost, np.abs(effects - centred) * spread, 0.0)))
+        warn(
+            f"Covariate {problem.constraints.names[n + at]!r} lies far from zero, and the "
+            f"{problem.law.name} law cannot absorb the factor that this puts on its hazard. Its "
+            f"effect is {effects[at]:.3g}; centred, it would be {centred[at]:.3g} and fit better. "
+            "Subtract its mean."
+        )
 
 
 def _with_origin_notes(notes: tuple[str, ...], law: Law, spells: Spells) -> tuple[str, ...]:
@@ -104,16 +116,6 @@ def _is_alternating(solver: Any, spells: Spells) -> bool:
             "needs. Use solver='direct'."
         )
     return bool(solver == "alternating")
-
-
-def _check_effects(spells: Spells, encoder: Encoder, free: Flags) -> Flags:
-    rows = spells.covariates.T
-    if free.any():
-        names = np.array(encoder.names, dtype=object)[free].tolist()
-        check_independent(rows if free.all() else rows[:, free], names)
-    return unbounded_effects(
-        rows, spells.covariates.compress(spells.event, axis=1).T, encoder, free
-    )
 
 
 def _check_custom(problem: LawProblem, x: Floats) -> None:
@@ -142,15 +144,6 @@ def _check_events_at_zero(problem: LawProblem, outcomes: Outcomes) -> None:
 def fitted_law(result: Fit) -> FittedLaw:
     """Return what predictions need of a fit."""
     problem = cast(LawProblem, result.problem)
-    chart = problem.chart
-
-    def working(x: Numbers) -> Numbers:
-        return np.concatenate([chart.working(x), chart.effects(x) / chart.scale[:, None]])
-
-    with np.errstate(all="ignore"):
-        values, jacobian = with_jacobian(working, result.x)
-    law, coef = (part.copy() for part in np.split(values, [len(problem.law.parameters)]))
-    # Rounding must not take a parameter on its floor below it.
-    law = np.maximum(law, problem.constraints.least[: len(law)])
-    unit = problem.scales.centre
-    return FittedLaw(problem.law, law, coef, chart.centre, unit, jacobian.T, result.covariance)
+    law, coef, slopes = problem.working(result.x)
+    centre, unit = problem.chart.centre, problem.scales.centre
+    return FittedLaw(problem.law, law, coef, centre, unit, slopes, result.covariance)

@@ -6,32 +6,32 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from types import SimpleNamespace
-from typing import cast
+from typing import Self
 
 import numpy as np
 
-from gdsurv._typing import Floats, Numbers
+from gdsurv._typing import Floats
 from gdsurv.data._spells import Spells
-from gdsurv.estimators._law_chart import LawChart
 from gdsurv.estimators._law_spikes import spike
+from gdsurv.estimators._spell_problem import SpellProblem
 from gdsurv.inference._constraints import Constraints
-from gdsurv.inference._newton import ascend
-from gdsurv.inference._problem import Problem
+from gdsurv.inference._newton import End, ascend
 from gdsurv.models._laws._baseline import Baseline
 from gdsurv.models._laws._catalogue import BUILT_IN
 from gdsurv.models._laws._law import Law
-from gdsurv.models._laws._likelihood import Derivatives, LawLikelihood, Order
+from gdsurv.models._laws._likelihood import LawLikelihood
 from gdsurv.models._laws._scales import Scales
 
-_PILOT_ROWS = 8000
-_SMALL, _FEW = 3e6, 12
+# In standard deviations: a covariate whose mean is so far from zero scales the whole baseline.
+_FAR = 4.0
+_MOST_LOG_FACTOR, _GROWTH = 700.0, 1.5
 
 
-class LawProblem(Problem):
+class LawProblem(SpellProblem):
     """With `alternates`, the search takes turns at the effects and at the baseline."""
 
-    has_curvature = True
+    law: Law
+    likelihood: LawLikelihood
 
     def __init__(
         self,
@@ -43,28 +43,15 @@ class LawProblem(Problem):
         *,
         alternates: bool = False,
     ) -> None:
-        self.law, self.constraints, self.scales = law, constraints, scales
-        self._alternates = alternates
-        self.chart = chart = LawChart(law, law.axes(scales), constraints, *scales.covariates)
+        super().__init__(law, spells, constraints, scales)
+        self._alternates, chart = alternates, self.chart
         self.likelihood = LawLikelihood(
             law, chart.free_names, spells, chart.centre, chart.scale, n_threads
         )
-        self.free, self.lower, self.upper = chart.free, chart.lower, chart.upper
-        self.keeps_bounds = chart.keeps_bounds
-        self.folds = self.spreads = np.zeros(len(self.free), dtype=bool)
-        self.is_direct = ~self.folds
-        self.size, self.mean_weight = scales.total_events, scales.mean_weight
-        self._n = len(chart.free_names)
-        # Where the free effects are among the likelihood's derivatives.
-        self._effects = self.free[self._n :] - len(law.parameters) + self._n
-        # Nearly every point's curvature is wanted next, and with few effects it costs little more.
-        is_cheap = len(spells) * len(self.free) ** 2 < _SMALL or len(self.free) <= _FEW
-        self._order: Order = 0 if len(self.free) == 0 else 2 if is_cheap else 1
-        self._latest: tuple[bytes, Derivatives] | None = None
 
-    def _with(self, constraints: Constraints, spells: Spells | None = None) -> LawProblem:
+    def _with(self, constraints: Constraints, spells: Spells | None = None) -> Self:
         likelihood = self.likelihood
-        return LawProblem(
+        return type(self)(
             self.law,
             likelihood.spells if spells is None else spells,
             constraints,
@@ -73,53 +60,10 @@ class LawProblem(Problem):
             alternates=self._alternates,
         )
 
-    def _by_coordinates(self, derivatives: Floats, jacobian: Floats) -> Floats:
-        return np.concatenate([jacobian.T @ derivatives[: self._n], derivatives[self._effects]])
-
-    def _derivatives(self, x: Floats, order: Order) -> Derivatives:
-        with np.errstate(all="ignore"):
-            values, jacobian, bend = self.chart.expansion(x)
-            value, gradient, hessian = self.likelihood(values, self.chart.effects(x), order)
-            if order == 2:
-                hessian = self._by_coordinates(self._by_coordinates(hessian, jacobian).T, jacobian)
-                if bend is not None:
-                    hessian[: self._n, : self._n] += bend @ gradient[: self._n]
-            return Derivatives(value, self._by_coordinates(gradient, jacobian), hessian)
-
-    def _at(self, x: Floats) -> Derivatives:
-        latest = self._latest
-        if latest is None or latest[0] != x.tobytes():
-            latest = self._latest = (x.tobytes(), self._derivatives(x, self._order))
-        return latest[1]
-
-    def evaluate(self, x: Floats) -> tuple[float, Floats]:
-        value, gradient, _ = self._at(x)
-        if np.isfinite(value) and np.abs(gradient).max(initial=0.0) < 1e150:
-            return value, gradient
-        return -np.inf, np.zeros(len(x))
-
-    def information(self, x: Floats) -> Floats:
-        return -(self._at(x) if self._order == 2 else self._derivatives(x, 2)).hessian
-
-    def values(self, x: Numbers) -> Numbers:
-        return self.chart.values(x)
-
     def baseline(self, x: Floats) -> Baseline:
         """Return the law at its working parameters."""
         with np.errstate(all="ignore"):
             return Baseline(self.law, self.chart.working(x), self.likelihood.n_threads)
-
-    def plain_starts(self) -> list[Floats]:
-        """Return the user's start, if any, and the law's own."""
-        names, wanted = self.constraints.names, self.constraints.start
-        coef = np.array([wanted.get(name, 0.0) for name in names[len(self.law.parameters) :]])
-        with np.errstate(all="ignore"):
-            points = [self.chart.coordinates(s, 0 * coef) for s in self.law.starts(self.scales)]
-            if wanted:
-                first = self.chart.coordinates(self.law.starts(self.scales)[0], coef)
-                user = dict(zip(names, self.values(first), strict=True)) | wanted
-                points.insert(0, self._from(np.array(list(user.values())), 0 * self.chart.centre))
-        return list({point.round(9).tobytes(): point for point in points}.values())
 
     def starts(self) -> list[Floats]:
         points = self.plain_starts()
@@ -134,85 +78,52 @@ class LawProblem(Problem):
                 ends = [end for end in ends if np.isfinite(end[0]) and not held.degeneracy(end[1])]
                 if ends:
                     points.append(self.start_near(held, max(ends, key=lambda end: end[0])[1]))
-        return points
-
-    def _from(self, values: Floats, centre: Floats) -> Floats:
-        """Return coordinates for parameters at covariates of `centre`, followed by effects."""
-        law, coef = np.split(values, [len(self.law.parameters)])
-        p = SimpleNamespace(**dict(zip(self.law.parameters, law, strict=True)))
-        return self.chart.coordinates(self.chart.moved(p, coef, self.chart.centre - centre), coef)
-
-    def start_near(self, other: Problem, x: Floats) -> Floats:
-        chart = cast(LawProblem, other).chart
-        with np.errstate(all="ignore"):
-            values = np.append(chart.working(x), chart.effects(x) / chart.scale)
-            return self._from(values, chart.centre)
-
-    def score_variance(self, x: Floats) -> Floats | None:
-        spells = self.likelihood.spells
-        if not spells.has_survey_weights:
-            return None
-        values, jacobian, _ = self.chart.expansion(x)
-        scores = self.likelihood.scores(values, self.chart.effects(x))
-        scores = self._by_coordinates(scores, jacobian) * spells.weight
-        if spells.person is not None and len(scores):
-            scores = np.array([np.bincount(spells.person, row) for row in scores])
-        return np.asarray(scores @ scores.T)
-
-    def pilot(self) -> LawProblem | None:
-        return self._pilot
+        return points + self._from_centred()
 
     @cached_property
-    def _pilot(self) -> LawProblem | None:
-        spells, size = self.likelihood.spells, max(_PILOT_ROWS, 200 * len(self.free))
-        return (
-            None
-            if 4 * size > len(spells)
-            else self._with(self.constraints, self.scales.sample(size))
-        )
+    def centred_optimum(self) -> End | None:
+        """Where a far covariate scales the baseline: the pilot's maximum if it were centred."""
+        mean, spread = self.scales.covariates
+        is_free = ~self.constraints.fixed[len(self.law.parameters) :]
+        if self.law.has_level or self._n == 0 or not (np.abs(mean) > _FAR * spread)[is_free].any():
+            return None
+        centred = (self.pilot() or self)._centred(1.0)
+        best = max((ascend(centred, x) for x in self.plain_starts()), key=lambda end: end[0])
+        return best if np.isfinite(best[0]) else None
 
-    def holding(self, name: str, value: float) -> LawProblem:
-        return self._with(self.constraints.holding(name, value))
+    def _centred(self, share: float) -> Self:
+        moved = copy.copy(self)
+        moved.likelihood = replace(self.likelihood, centre=share * self.scales.covariates[0])
+        moved._latest = None
+        return moved
 
-    def relaxed(self) -> LawProblem | None:
-        loose, tight = self.constraints.without_bounds(), self.constraints
-        same = np.array_equal([loose.lower, loose.upper], [tight.lower, tight.upper])
-        # Bounds that the box keeps are simply searched within, which may be what rules out a peak.
-        return (
-            None
-            if same or (self.keeps_bounds and not self._loses_centre(loose))
-            else self._with(loose)
-        )
+    def _from_centred(self) -> list[Floats]:
+        """Follow the baseline, with the effects held, as the covariates move back from their means.
 
-    def _loses_centre(self, loose: Constraints) -> bool:
-        return not np.array_equal(self._with(loose).chart.centre, self.chart.centre)
-
-    def canonical(self, x: Floats) -> Floats:
-        limits, n = self.constraints, len(self.law.parameters)
-        if (limits.lower > limits.least)[:n].any() or (limits.upper < np.inf)[:n].any():
-            return x
-        with np.errstate(all="ignore"):
-            p = dict(zip(self.law.parameters, self.chart.working(x), strict=True))
-            other = self.law.canonical(SimpleNamespace(**p))
-            coef = self.chart.effects(x) / self.chart.scale
-            return x if other is None else self.chart.coordinates(other, coef)
+        From effects of zero, a search sees only their pull on the level of the hazard.
+        """
+        if self.centred_optimum is None:
+            return []
+        scout, x = self.pilot() or self, self.centred_optimum[1]
+        whole = abs(float(self.chart.effects(x) @ np.divide(*self.scales.covariates)))
+        before, done, stride = x, 0.0, 0.5
+        while (left := whole - done) > 0 and whole < _MOST_LOG_FACTOR:
+            ahead = x + (x - before) * _GROWTH * min(left / stride, 1.0)
+            done, stride = min(done + stride, whole), stride * _GROWTH
+            moved = scout._centred(1 - done / whole)
+            ahead = np.clip(ahead, self.lower, self.upper)
+            start = ahead if moved.evaluate(ahead)[0] > moved.evaluate(x)[0] else x
+            before, x = x, moved._baseline_step(start, exactly=False)
+        return [x] if done else []
 
     def degeneracy(self, x: Floats) -> str | None:
         if self._n == 0:
             return None
-        pressed = self.chart.guards & np.array([x <= self.lower, x >= self.upper])
-        for j in np.flatnonzero(pressed.any(axis=0)):
-            # A term that has vanished may be as steep as it likes.
-            eased = np.where(np.arange(len(x)) == j, x / 2, x)
-            if (
-                x[j]
-                and abs(self.evaluate(eased)[0] - self.evaluate(x)[0]) > 1e-3 * self.mean_weight
-            ):
-                name = self.chart.free_names[j]
-                return (
-                    f"The fit is degenerate: {name} runs off towards a hazard with a spike or a "
-                    f"step at a few events. Fix or bound {name}, or choose a simpler law."
-                )
+        if name := self.runaway(self, x):
+            return (
+                f"The fit is degenerate: {name} runs off towards a hazard with a spike or a "
+                f"step at a few events. Fix or bound {name}, or choose a simpler law."
+            )
         return None if self.chart.is_unguarded else spike(self.baseline(x), self.scales)
 
     def turns(self) -> Sequence[Callable[[Floats], Floats]]:
@@ -239,10 +150,10 @@ class LawProblem(Problem):
         poisson.likelihood = replace(poisson.likelihood, centre=self.chart.centre)
         return np.append(x[: self._n], ascend(poisson, x[self._n :], exactly=True)[1])
 
-    def _baseline_step(self, x: Floats) -> Floats:
+    def _baseline_step(self, x: Floats, *, exactly: bool = True) -> Floats:
         pinned = copy.copy(self)
         is_effect = np.arange(len(x)) >= self._n
         pinned.lower, pinned.upper = (
             np.where(is_effect, x, end) for end in (self.lower, self.upper)
         )
-        return ascend(pinned, x, exactly=True)[1]
+        return ascend(pinned, x, exactly=exactly)[1]

@@ -29,6 +29,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANELS_AN_OCTAVE = 16
 # Below the earliest time: so many octaves in fine panels, and then so many in one panel each.
 _FINE_OCTAVES, _COARSE_OCTAVES = 8, 400
+# How many more panels a rough hazard may get, and the integral past which it gets none.
+_MOST_PANELS, _EXTINCT = 100_000, 750.0
 _RESERVED = ("law", "breaks")
 
 
@@ -47,7 +49,7 @@ class CustomLaw:
         Each one's name, and a value to start from that suits the data's unit of time.
     cumulative_hazard : callable, optional
         The integral of `hazard`, called in the same way. Without it `hazard` is integrated
-        numerically, which is slower and needs it to be smooth.
+        numerically, which is slower.
     positive, non_negative : str or sequence of str
         The parameters that must be above zero, and those that may also be zero.
     name : str
@@ -87,6 +89,8 @@ class UsersLaw(Distribution):
     """The definition behind a `CustomLaw`."""
 
     can_spike = True
+    # Two users' laws may share a name.
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __init__(
         self,
@@ -215,14 +219,37 @@ def _integrate(hazard: Function, times: Floats, values: Floats) -> Floats:
     first = int(np.floor(np.log2(ends.min()))) - _FINE_OCTAVES
     coarse = np.arange(max(first - _COARSE_OCTAVES, -1020), first)
     fine = np.arange(first, np.log2(ends.max()), 1 / _PANELS_AN_OCTAVE)
-    edges = np.append(0.0, np.exp2(np.append(coarse, fine)))
+    edges = _refined(hazard, np.exp2(fine), float(ends.max()), values)
+    edges = np.concatenate([[0.0], np.exp2(coarse), edges])
     panel = np.searchsorted(edges, ends, side="right") - 1
     low, high = np.append(edges[:-1], edges[panel]), np.append(edges[1:], ends)
-    half = (high - low) / 2
-    nodes = low[:, None] + half[:, None] * (1 + _NODES)
-    parts = half * (hazard(nodes.ravel(), values).reshape(nodes.shape) @ _WEIGHTS)
-    whole, rest = np.split(np.where(half > 0, parts, 0.0), [len(edges) - 1])
+    whole, rest = np.split(_gauss(hazard, low, high, values), [len(edges) - 1])
     # Formulas such as t^-3 exp(-1 / t) are NaN near 0, where nothing is left to add.
     whole[: len(coarse)] = np.nan_to_num(whole[: len(coarse)], posinf=np.inf)
     result[inside] = np.append(0.0, np.cumsum(whole))[panel] + rest
     return result
+
+
+def _gauss(hazard: Function, low: Floats, high: Floats, values: Floats) -> Floats:
+    half = (high - low) / 2
+    nodes = low[:, None] + half[:, None] * (1 + _NODES)
+    parts = half * (hazard(nodes.ravel(), values).reshape(nodes.shape) @ _WEIGHTS)
+    return np.where(half > 0, parts, 0.0)
+
+
+def _refined(hazard: Function, low: Floats, end: float, values: Floats) -> Floats:
+    """Split the panels that start at `low`, the earliest first, until splitting changes nothing."""
+    edges, high = [low], np.append(low[1:], end)
+    whole = _gauss(hazard, low, high, values)
+    so_far, room = np.cumsum(np.nan_to_num(whole)), _MOST_PANELS
+    while len(low) and room > 0:
+        # Off centre, so that the two rules cannot be blind to the same wave.
+        cut = low + 0.45 * (high - low)
+        parts = _gauss(hazard, np.append(low, cut), np.append(cut, high), values).reshape(2, -1)
+        is_rough = np.abs(parts.sum(axis=0) - whole) > 1e-13 * so_far
+        is_rough &= (so_far - whole < _EXTINCT) & (high - low > 1e-13 * high)
+        at = np.flatnonzero(is_rough)[: room // 4 + 1]
+        edges.append(cut[at])
+        low, high = (np.column_stack([a[at], b[at]]).ravel() for a, b in ((low, cut), (cut, high)))
+        whole, so_far, room = parts[:, at].T.ravel(), np.repeat(so_far[at], 2), room - len(at)
+    return np.sort(np.concatenate(edges))

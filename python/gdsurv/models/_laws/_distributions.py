@@ -113,6 +113,12 @@ class OnTheLine(Distribution):
     def cumulative(self, t: Term, p: Values) -> Term:
         return self._tail(t, p).cumulative_hazard
 
+    def integral(self, span: Span, p: Values) -> Term:
+        # Where sigma dwarfs the span, the difference cancels and the hazard is as good as level.
+        difference = super().integral(span, p)
+        cancels = difference < 1e-7 * self.cumulative(span.start, p)
+        return where(cancels, span.width * exp(self.log_hazard(span.stop, p)), difference)
+
     def axes(self, s: Scales) -> dict[str, Axis]:
         return {
             "mu": Axis(s.centre, lambda p: (p.sigma + s.spread) / 2),

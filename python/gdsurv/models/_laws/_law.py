@@ -33,7 +33,7 @@ POSITIVE = Domain(False, False, True)
 class Axis(NamedTuple):
     """A parameter, or its logarithm, is ``origin + size * x`` for a coordinate x of order one.
 
-    Either may be an analytic function of the parameters that follow it in the law's list.
+    Either may be an analytic function of the parameters that are set before it.
     """
 
     origin: float | Callable[[Values], Any] = 0.0
@@ -50,39 +50,27 @@ class Span(NamedTuple):
     width: Term
 
 
-class Law(ABC):
-    """A baseline hazard: its formulas, and what a search needs to know of it."""
+class Family(ABC):
+    """A curve's parameters, and what a search needs to know of them."""
 
     name: str
     parameters: Mapping[str, Domain]
-    special_cases: Mapping[str, Mapping[str, float | None]] = {}
-    """The values that turn it into other laws; None for a tie to another parameter."""
-    singular_at: Mapping[str, float] = {}
-    """Values at which the data cannot tell its other parameters apart."""
-    can_spike = False
-    """Whether its hazard can surge at a few events and still fit the rest."""
-    kinks: tuple[float, ...] = ()
-    """Where its hazard jumps."""
 
-    @abstractmethod
-    def log_hazard(self, t: Term, p: Values) -> Term:
-        """Return it at any t from 0 on."""
+    def __eq__(self, other: object) -> bool:
+        # A copy from a pickle is the same law.
+        return isinstance(other, type(self)) and other.name == self.name
 
-    @abstractmethod
-    def integral(self, span: Span, p: Values) -> Term:
-        """Return the integrated hazard."""
+    def __hash__(self) -> int:
+        return hash(self.name)
 
     @abstractmethod
     def axes(self, s: Scales) -> dict[str, Axis]:
         """Return each parameter's coordinate."""
 
-    def short_integral(self, span: Span, p: Values) -> Term:
-        """Return `integral`, with all its digits even if the span is very short."""
-        return self.integral(span, p)
-
-    def inverse(self, start: Term, amount: Term, p: Values) -> Term | None:
-        """Return the width over which the hazard adds up to `amount`, if it has a closed form."""
-        return None
+    @property
+    def setting_order(self) -> tuple[str, ...]:
+        """The order in which coordinates set the parameters."""
+        return tuple(reversed(list(self.parameters)))
 
     def scaled(self, p: Values, log_factor: Any) -> dict[str, Any] | None:
         """Return the changes that multiply the hazard by a factor; None if the law has none."""
@@ -100,6 +88,35 @@ class Law(ABC):
     def starts(self, s: Scales) -> list[dict[str, float]]:
         """Return values to search from. A parameter that is left out starts at its origin."""
         return [{}]
+
+
+class Law(Family):
+    """A baseline hazard, by its formulas."""
+
+    special_cases: Mapping[str, Mapping[str, float | None]] = {}
+    """The values that turn it into other laws; None for a tie to another parameter."""
+    singular_at: Mapping[str, float] = {}
+    """Values at which the data cannot tell its other parameters apart."""
+    can_spike = False
+    """Whether its hazard can surge at a few events and still fit the rest."""
+    kinks: tuple[float, ...] = ()
+    """Where its hazard jumps."""
+
+    @abstractmethod
+    def log_hazard(self, t: Term, p: Values) -> Term:
+        """Return it at any t from 0 on."""
+
+    @abstractmethod
+    def integral(self, span: Span, p: Values) -> Term:
+        """Return the integrated hazard."""
+
+    def short_integral(self, span: Span, p: Values) -> Term:
+        """Return `integral`, with all its digits even if the span is very short."""
+        return self.integral(span, p)
+
+    def inverse(self, start: Term, amount: Term, p: Values) -> Term | None:
+        """Return the width over which the hazard adds up to `amount`, if it has a closed form."""
+        return None
 
 
 class Distribution(Law):
@@ -121,7 +138,7 @@ class Distribution(Law):
         return where(cancels, by_quadrature, maximum(difference, 0.0))
 
 
-def check_value(law: Law, name: str, value: float, argument: str) -> None:
+def check_value(law: Family, name: str, value: float, argument: str) -> None:
     """Refuse a number that is outside a parameter's domain."""
     domain = law.parameters[name]
     if (value < 0 and not domain.can_be_negative) or (value == 0 and not domain.can_be_zero):

@@ -1,0 +1,1 @@
+"""The first-exit model fitted to individual records."""
