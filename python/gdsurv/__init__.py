@@ -9,6 +9,7 @@ from gdsurv import datasets
 from gdsurv._config import show_config
 from gdsurv.comparison._ranking import compare
 from gdsurv.data._layouts import interval_outcome, record_outcome
+from gdsurv.data._life_tables._table import LifeTable
 from gdsurv.data._outcomes import outcome
 from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._joint import JointDiffusionSurvival
@@ -29,6 +30,7 @@ __all__ = [
     "DiffusionModel",
     "JointDiffusionSurvival",
     "LatentDiffusionSurvival",
+    "LifeTable",
     "ParametricModel",
     "ParametricSurvival",
     "compare",
