@@ -9,6 +9,7 @@ from gdsurv import datasets
 from gdsurv._config import show_config
 from gdsurv.comparison._ranking import compare
 from gdsurv.data._layouts import interval_outcome, record_outcome
+from gdsurv.data._life_tables._reading import read_life_table, read_life_tables
 from gdsurv.data._life_tables._table import LifeTable
 from gdsurv.data._outcomes import outcome
 from gdsurv.estimators._competing import CompetingRisks
@@ -38,6 +39,8 @@ __all__ = [
     "interval_outcome",
     "load",
     "outcome",
+    "read_life_table",
+    "read_life_tables",
     "record_outcome",
     "save",
     "show_config",

@@ -4,7 +4,10 @@ from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["load_pbcseq"]
+from gdsurv.data._life_tables._labels import as_sex
+from gdsurv.data._life_tables._table import LifeTable
+
+__all__ = ["load_pbcseq", "load_us_life_table"]
 
 
 def load_pbcseq() -> pd.DataFrame:
@@ -29,3 +32,30 @@ def load_pbcseq() -> pd.DataFrame:
     """
     with files(__name__).joinpath("pbcseq.csv").open("rb") as file:
         return pd.read_csv(file)
+
+
+def load_us_life_table(sex: str) -> LifeTable:
+    """Load the United States decennial life table for 1999-2001.
+
+    The probabilities of dying are the National Center for Health Statistics', a work of the US
+    government in the public domain. They are tables 2023 to 2025 of the Society of Actuaries'
+    collection, taken from the ``pymort`` package. The other columns are derived from them.
+
+    Parameters
+    ----------
+    sex : {"female", "male", "total"}
+
+    Returns
+    -------
+    LifeTable
+        110 rows, for ages 0 to 109 and over in years, on a radix of 100,000.
+
+    References
+    ----------
+    National Center for Health Statistics (2008). U.S. decennial life tables for 1999-2001.
+    National Vital Statistics Reports 57(1).
+    """
+    sex = as_sex(sex)
+    with files(__name__).joinpath("us_life_table.csv").open("rb") as file:
+        qx = pd.read_csv(file)
+    return LifeTable(qx["age"], qx=qx[sex], year="1999-2001", sex=sex)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
+from collections.abc import Sequence
 from typing import TypeAlias
 
 from gdsurv.data._life_tables._words import plain, words
@@ -21,12 +22,8 @@ _SEX_WORDS = {
     "gesamt zusammen totaal totalt",
 }
 _SEXES = {word: sex for sex, text in _SEX_WORDS.items() for word in text.split()}
-_LETTERS = {"f": "female", "w": "female", "fmle": "female", "m": "male", "h": "male"} | {
-    "mle": "male",
-    "t": "total",
-    "b": "total",
-    "btsx": "total",
-}
+_ABBREVIATIONS = {"female": "f w k fmle", "male": "m h mle", "total": "t b btsx"}
+SEX_LETTERS = {letter: sex for sex, text in _ABBREVIATIONS.items() for letter in text.split()}
 # Words that surround a sex in a label without changing it.
 SEX_FILLER = frozenset({"sex", "sexes", "sexos", "genders", "and", "e", "et", "y", "und"})
 _YEAR = r"(?:1[6-9]|2[01])\d\d"
@@ -43,12 +40,18 @@ def sex_of(label: object) -> str | None:
     if not isinstance(label, str) or re.search(r"\d\d", label):
         return None
     tokens = [word for word in words(label) if word not in SEX_FILLER]
-    if len(tokens) == 1 and tokens[0] in _LETTERS:
-        return _LETTERS[tokens[0]]
+    if len(tokens) == 1 and tokens[0] in SEX_LETTERS:
+        return SEX_LETTERS[tokens[0]]
     if not tokens or not all(word in _SEXES for word in tokens):
         return None
     sexes = sexes_among(tokens)
     return sexes.pop() if len(sexes) == 1 else "total"
+
+
+def sexes_of(labels: Sequence[str]) -> list[str | None]:
+    """Read labels that stand together: beside H for hombres, M is for mujeres."""
+    letters = [plain(label).casefold() for label in labels]
+    return ["female" if it == "m" and "h" in letters else sex_of(it) for it in letters]
 
 
 def as_sex(value: object) -> str:

@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gdsurv._typing import Floats
+from gdsurv._typing import Floats, Table
 from gdsurv.data._columns import as_number, as_numbers
 from gdsurv.data._life_tables._ages import read_ages
 from gdsurv.data._life_tables._agreement import check_agreement
+from gdsurv.data._life_tables._building import table_arguments
+from gdsurv.data._life_tables._choosing import choose_one, with_rates
 from gdsurv.data._life_tables._completion import complete
+from gdsurv.data._life_tables._finding import find_drafts
 from gdsurv.data._life_tables._labels import as_sex, as_year
+from gdsurv.data._sheets._frames import frame_as_sheet
 
 _COLUMNS = ("age", "width", "mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex", "deaths", "exposure")
 
@@ -138,6 +142,27 @@ class LifeTable:
             | {"year": None if year is None else as_year(year)}
             | {"sex": None if sex is None else as_sex(sex)}
         )
+
+    @classmethod
+    def from_frame(
+        cls, frame: Table, year: int | str | None = None, sex: str | None = None
+    ) -> LifeTable:
+        """Build a table from a frame, whose columns are recognised as `read_life_table` does.
+
+        Parameters
+        ----------
+        frame : pandas or polars DataFrame of shape (rows, columns)
+            Ages, in a column or a named index, and any of the life table's columns.
+        year : int or str, optional
+        sex : str, optional
+            Which table to take if the frame holds several. If it states none, they label it.
+
+        Returns
+        -------
+        LifeTable
+        """
+        drafts = with_rates(find_drafts(frame_as_sheet(frame)))
+        return cls(**table_arguments(choose_one(drafts, year, sex)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Arrays come back writeable from a pickle or a deep copy.

@@ -1,0 +1,55 @@
+"""A grid of cells."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import TypeAlias
+
+import pandas as pd
+
+# A number only where the source stored one. An empty cell is "".
+Cell: TypeAlias = str | float
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Rows of equal length, empty ones included, so that they keep their numbers."""
+
+    rows: list[list[Cell]]
+    name: str = ""
+    # What the rows were split at, if they were text.
+    delimiter: str | None = None
+    # The number by which a user knows the first row.
+    first_row: int = 1
+
+
+def padded(rows: Iterable[list[Cell]]) -> list[list[Cell]]:
+    """Make rows as long as the longest, not counting empty cells at its end."""
+    rows = list(rows)
+    for row in rows:
+        while row and row[-1] == "":
+            row.pop()
+    width = max(map(len, rows), default=0)
+    return [row + [""] * (width - len(row)) for row in rows]
+
+
+def as_cell(value: object) -> Cell:
+    """Reduce a stored value to a number or text. Dates become ISO text."""
+    if isinstance(value, str):
+        return value.strip()
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
+        return "" if math.isnan(value) else float(value)
+    if isinstance(value, pd.Interval):
+        return f"{value.left:g}-{value.right:g}"
+    return str(value)
+
+
+def as_text(cell: Cell) -> str:
+    """Return a cell as a spreadsheet would show it."""
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
