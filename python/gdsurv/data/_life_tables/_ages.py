@@ -54,6 +54,8 @@ def _read_label(label: str) -> Interval | None:
     if len(label) > 200:
         return None
     text = plain(label).casefold().lstrip("'")
+    if re.fullmatch(r"\d(?:[.,]\d+)?e[+-]?\d\d?", text):
+        return Interval(float(text.replace(",", ".")))
     if found := re.fullmatch(r"\[ ?([\d.]+) ?[,;-] ?([\d.]+|inf) ?[)\[\]]", text):
         text = f"{found[1]}-{found[2]}"
     if not re.fullmatch(r"(?:age|under)\d", text):

@@ -16,6 +16,7 @@ _TOTAL = re.compile(
     r"(?:grand |sub ?)?(?:tot(?:als?|ale|aal|alt)?|sum|summe|all|mean|average|insgesamt|gesamt"
     r"|zusammen|ensemble|tous|todas las edades)(?: all)?(?: ages)?"
 )
+_BEYOND_ANY_AGE = 200
 
 
 class Record(NamedTuple):
@@ -35,12 +36,14 @@ def read_records(
     for at in rows:
         cells = sheet.rows[at]
         interval = read_age(cells[age])
+        if _is_total(cells, age):
+            continue
         if not (interval and any(is_number(cells[column]) for column in values)):
             if not (line := as_line(cells[columns.start : columns.stop])):
                 continue
-            if not _is_data(cells, age, values, previous, line):
+            if not _is_data(cells, age, values, records[-1].cells if records else None, line):
                 _refuse_unsplit(cells[columns.start : columns.stop], at + sheet.first_row)
-                titles += [] if _is_total(cells, age) else [line]
+                titles.append(line)
                 continue
         start = interval.start if interval else previous
         # While the ages go on rising, a line of text is only a remark.
@@ -56,21 +59,32 @@ def read_records(
 
 
 def _is_total(cells: Sequence[Cell], age: int) -> bool:
-    label = next((cell for cell in (cells[age], *cells) if cell != ""), "")
-    return any(map(is_number, cells)) and bool(_TOTAL.fullmatch(" ".join(words(as_text(label)))))
+    # A row of totals may have summed the ages too.
+    if (interval := read_age(cells[age])) and interval.start < _BEYOND_ANY_AGE:
+        return False
+    labels = (cell for cell in (cells[age], *cells[:age]) if cell != "" and not is_number(cell))
+    label = " ".join(words(as_text(next(labels, ""))))
+    return any(map(is_number, cells)) and bool(_TOTAL.fullmatch(label))
 
 
 def _is_data(
-    cells: Sequence[Cell], age: int, values: Sequence[int], previous: float, line: str
+    cells: Sequence[Cell], age: int, values: Sequence[int], above: Sequence[Cell] | None, line: str
 ) -> bool:
     """Judge a row that lacks either a readable age or a number."""
     if calendar_year(line):
         return False
     if interval := read_age(cells[age]):
         # A numbered footnote has text where the values would be, and goes back in age.
-        return interval.start > previous or all(is_missing(cells[column]) for column in values)
-    has_numbers = any(is_number(cells[at]) and not calendar_year(cells[at]) for at in values)
-    return has_numbers and not is_note(line) and not _is_total(cells, age)
+        previous = read_age(above[age]) if above else None
+        rising = previous is None or interval.start > previous.start
+        return rising or all(is_missing(cells[column]) for column in values)
+
+    def is_value(at: int) -> bool:
+        # 2002 is the year in "NCHS, 2002", unless the column above it is in the thousands.
+        in_thousands = above is not None and re.match(r"\d{4}", as_text(above[at])) is not None
+        return is_number(cells[at]) and (in_thousands or not calendar_year(cells[at]))
+
+    return any(map(is_value, values)) and not is_note(line)
 
 
 def _refuse_unsplit(cells: Sequence[Cell], number: int) -> None:

@@ -11,7 +11,7 @@ from gdsurv.data._life_tables._ages import Ages, read_age, read_ages, refuse_age
 from gdsurv.data._life_tables._agreement import following
 from gdsurv.data._life_tables._draft import Column, Draft
 from gdsurv.data._life_tables._measures import Measured, settle
-from gdsurv.data._sheets._numbers import SHARES, decimal_mark, read_number
+from gdsurv.data._sheets._numbers import SHARES, decimal_marks, read_number
 
 # A central rate above 1 before this age was multiplied by something.
 _OLD_AGE = 80
@@ -56,11 +56,11 @@ def draft_ages(draft: Draft) -> Ages:
 
 def draft_numbers(draft: Draft) -> list[Measured]:
     """Read a draft's columns as numbers, in the order of its rows."""
-    mark = decimal_mark((column.cells for column in draft.columns), draft.delimiter)
-    return [_numbers(column, draft.rows, mark) for column in draft.columns]
+    marks = decimal_marks([column.cells for column in draft.columns], draft.delimiter)
+    return [_numbers(*pair, draft.rows) for pair in zip(draft.columns, marks, strict=True)]
 
 
-def _numbers(column: Column, rows: list[int], mark: str | None) -> Measured:
+def _numbers(column: Column, mark: str | None, rows: list[int]) -> Measured:
     heading, values = column.heading, np.full(len(rows), np.nan)
     for at, cell in enumerate(column.cells):
         try:

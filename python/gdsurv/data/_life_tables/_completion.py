@@ -153,13 +153,14 @@ def _last_expectancy(
         last["Tx"] / lx[-1],
         last["Lx"] / (lx[-1] * qx[-1] if closed else lx[-1]),
         1 / last["mx"],
-        -n[-1] / np.log1p(-qx[-1]),
         1 / observed,
-        last["ax"],
+        np.nan if closed else last["ax"],
     ):
         if 0 < ex < np.inf:
             return float(ex)
-    rows = np.flatnonzero((mx > 0)[:-1] & (qx < 1)[:-1])[-_TREND:]
+    # A last qx below 1 is that of a closed interval, and so one more point of the trend.
+    mx = np.append(mx[:-1], -np.log1p(-qx[-1]) / n[-1])
+    rows = np.flatnonzero((mx > 0) & (qx < 1))[-_TREND:]
     if len(rows) == 0 or (qx[:-1] == 1).any():
         return float(n[-1] / 2)
     # A Gompertz hazard h exp(b t) leaves a life of exp(h / b) E1(h / b) / b.

@@ -72,9 +72,9 @@ def paired(deaths: Draft, exposures: Sequence[Draft]) -> Draft:
 def _refuse_other_population(*titles: str) -> None:
     """Compare titles such as "Greece, Deaths (period 1x1)"."""
     found = [re.match(r"([^,]+),.*\((period|cohort)", title) for title in titles]
-    subjects = {f"{it[1]} ({it[2]})" for it in found if it and not read_heading(it[1]).measure}
-    if len(subjects) > 1:
+    subjects = [f"{it[1]} ({it[2]})" for it in found if it and not read_heading(it[1]).measure]
+    if len(set(subjects)) > 1:
         raise ValueError(
-            f"The deaths and exposures are of different populations: {first_few(sorted(subjects))}. "
-            "Give two files of the same."
+            f"The deaths and exposures are of different populations, {first_few(subjects)}. "
+            "Give two files of one population."
         )

@@ -59,11 +59,10 @@ def _first_record(rows: _Rows, top: int, ages: list[int]) -> int | None:
     for at in range(top + 1, min(len(rows), top + 2 * _DEPTH)):
         filled = [cell for cell in rows[at] if cell != ""]
         numbering = [str(number + 1) for number in range(max(4, len(filled)))]
-        if len(filled) < 2 or list(map(as_text, filled)) == numbering:
+        if list(map(as_text, filled)) == numbering or calendar_year(as_line(filled)):
             continue
-        if any(read_age(rows[at][column]) for column in ages) or any(
-            is_number(cell) and not calendar_year(cell) for cell in filled
-        ):
+        has_value = any(is_number(cell) and not calendar_year(cell) for cell in filled)
+        if has_value or any(read_age(rows[at][column]) for column in ages):
             return at
     return None
 

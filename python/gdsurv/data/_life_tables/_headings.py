@@ -123,8 +123,7 @@ def read_heading(text: str) -> Heading:
         return Heading(text)
     lower = spaced.casefold().replace("_", " ")
     scale = _scale(lower)
-    symbols = list(_SYMBOL.finditer(spaced)) or [_BARE_SYMBOL.fullmatch(spaced)]
-    if symbol := symbols[0]:
+    if symbol := _SYMBOL.search(spaced) or _BARE_SYMBOL.fullmatch(spaced):
         letter, *subscript = filter(None, symbol.groups())
         measure: str | None = "Lx" if letter == "L" else _LETTERS[letter.lower()]
         rest = tuple(words(f"{spaced[: symbol.start()]} {spaced[symbol.end() :]}"))
@@ -140,6 +139,8 @@ def read_heading(text: str) -> Heading:
 def _scale(text: str) -> float | None:
     if found := _SCALE.search(text):
         return float(re.sub(r"\D", "", found[1] or found[2]))
+    # "At 3% interest" is no unit.
+    text = re.sub(r"\d ?(?:%|per ?cent)", "", text)
     return next((scale for name, scale in _NAMED_SCALES.items() if re.search(name, text)), None)
 
 

@@ -61,8 +61,9 @@ def _without_commutation(columns: list[Measured]) -> list[Measured]:
             if letters[at] == "d" and np.isclose(sums[0] - sums[1], column.values[0], rtol=1e-3):
                 return [
                     other
-                    for place, other in enumerate(columns)
-                    if place < at or letters[place] not in ("d", "n", "m", "a")
+                    for letter, other in zip(letters, columns, strict=True)
+                    if other is not column and letter not in ("n", "a")
+                    if not (letter == "m" and other.values[0] > column.values[0] / 100)
                 ]
     return columns
 

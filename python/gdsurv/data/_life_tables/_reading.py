@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from gdsurv._warnings import about, warn
 from gdsurv.data._life_tables._building import table_arguments
@@ -130,7 +130,7 @@ def _read(
         return [_table(draft, exposed, len(candidates) > 1) for draft in choose(candidates)]
 
 
-def _files(path: object, exposures: object) -> list[Path]:
+def _files(path: Any, exposures: Any) -> list[Path]:
     given = list(path) if isinstance(path, list | tuple) else [path]
     given += [] if exposures is None else [exposures]
     if len(given) not in (1, 2) or not all(isinstance(it, str | os.PathLike) for it in given):

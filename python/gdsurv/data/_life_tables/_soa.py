@@ -8,6 +8,7 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from gdsurv._warnings import warn
+from gdsurv.data._life_tables._ages import read_age
 from gdsurv.data._life_tables._draft import Column, Draft
 from gdsurv.data._life_tables._headings import Heading
 from gdsurv.data._life_tables._titles import Labels, as_line, title_labels
@@ -69,7 +70,7 @@ def export_drafts(sheet: Sheet) -> list[Draft]:
         key = words(as_text(first))
         if key == _FIRST_HEADING:
             axes = [as_text(cell) for cell in facts.get("axisname", ["Age"]) if cell != ""]
-            axes += ["Duration"] * (len(axes) == 1 and len(rest) - rest.count("") > 1)
+            axes += ["Duration"] * (len(axes) == 1 and sum(map(is_number, rest)) > 1)
             description, scaling = (as_line(facts.get(k, [])) for k in ("description", "factor"))
             tables.append(_Table(description, axes, scaling, []))
             in_values = True
@@ -99,6 +100,7 @@ def _drafts(
     if len(by_age) < len(tables):
         warn("Only the rates by age alone were read, not those by duration or year.")
     drafts = []
+    by_age = _joined(by_age)
     for table in by_age:
         labels = title_labels([name])
         if len(by_age) > 1:
@@ -106,9 +108,30 @@ def _drafts(
             labels = Labels(labels.year, own.sex or labels.sex, table.description)
         scale = 10 ** read_number(table.scaling or 0.0, None)
         rows, age, cells = map(list, zip(*table.rows, strict=True))
-        column = Column(Heading("qx", "qx", scale=scale), cells)
+        measure = "lx" if _counts_survivors(content, cells) else "qx"
+        column = Column(Heading(measure, measure, scale=scale), cells)
         drafts.append(Draft(labels, age, rows, [column], delimiter=delimiter))
     return drafts
+
+
+def _joined(tables: Sequence[_Table]) -> list[_Table]:
+    """Join the parts of an abridged table, which has one for each width of interval."""
+    joined = list(tables[:1])
+    for table in tables[1:]:
+        before = joined[-1]
+        last, first = read_age(before.rows[-1][1]), read_age(table.rows[0][1])
+        follows = last and first and last.start < first.start and before.scaling == table.scaling
+        of_infants = last and last.start < 5
+        if follows and (of_infants or words(before.description) == words(table.description)):
+            joined[-1] = before._replace(rows=before.rows + table.rows)
+        else:
+            joined.append(table)
+    return joined
+
+
+def _counts_survivors(content: str, cells: Sequence[Cell]) -> bool:
+    """Tell the historical tables that hold lx, which nothing in their metadata says."""
+    return content.casefold() == "life table" and read_number(cells[0], ".") > 1
 
 
 def _is_age(axis: str) -> bool:

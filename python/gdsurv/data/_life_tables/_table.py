@@ -72,9 +72,9 @@ class LifeTable:
     missing, if at most 5% of the table is still alive; earlier gaps are refused. Where all die in
     a closed interval, they do so halfway through it.
 
-    Life expectancy in the open interval comes from the last `ex`, `Tx`, `Lx` or `mx`, a last `qx`
-    below 1, the counts, or the last `ax`, in that order. Failing those, the hazard continues the
-    exponential trend of the five intervals before.
+    Life expectancy in the open interval comes from the last `ex`, `Tx`, `Lx` or `mx`, the counts,
+    or the last `ax`, in that order. Failing those, the hazard continues the exponential trend of
+    the last five intervals that have a `qx` below 1.
 
     Examples
     --------

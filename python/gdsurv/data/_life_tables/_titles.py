@@ -13,9 +13,9 @@ from gdsurv.data._sheets._sheet import Cell, as_text
 
 # From here to the end of its line, a title speaks of the publication and not of the table.
 _ASIDE = re.compile(
-    r"(?:\b(?:sources?|notes?|nota|fonte|fuente|quelle|bron|copyright|(?:last )?(?:modified|updated)"
-    r"|published|released?|revised|accessed|retrieved|downloaded|exported|extracted|generated"
-    r"|created|printed|prepared|used in|version|stand)\b|\u00a9).*",
+    r"(?:\b(?:sources?|notes?|nota|fonte|fuente|quelle|bron|copyright|(?:last )?modified"
+    r"|(?:last )?updated|published|released?|revised|accessed|retrieved|downloaded|exported"
+    r"|extracted|generated|created|printed|prepared|used in|version|stand)\b|\u00a9).*",
     re.IGNORECASE,
 )
 _DATE = re.compile(r"\b\d{4}-\d\d-\d\d|\b\d\d?[-/. ](?:\d\d?|[A-Za-z]{3,9})[-/. ]\d{4}\b")
@@ -44,8 +44,10 @@ def as_line(row: Sequence[Cell]) -> str:
 
 
 def is_note(line: str) -> bool:
-    """Tell whether a line is a comment, a footnote or a credit."""
-    return bool(re.match(r"[#*\u2020]|[^,]*:(?!\d)", line) or _ASIDE.match(line.lstrip("([")))
+    """Tell whether a line is a comment, a footnote or a credit; "#N/A" is none of them."""
+    return bool(
+        re.match(r"#(?![A-Z/0]{3})|[*\u2020]|[^,]*:(?!\d)", line) or _ASIDE.match(line.lstrip("(["))
+    )
 
 
 def calendar_year(cell: Cell) -> Year | None:
@@ -85,6 +87,6 @@ def title_measure(lines: Sequence[str]) -> Heading | None:
         line = re.sub(r"(?i)total population", "", _ASIDE.sub("", line)).strip(" ,;")
         if (heading := read_heading(line)).measure:
             # The unit is often on a line of its own.
-            scales = (read_heading(other).scale for other in lines)
+            scales = (read_heading(other).scale for other in lines if len(words(other)) <= 4)
             return heading._replace(scale=heading.scale or next(filter(None, scales), None))
     return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from gdsurv.data._sheets._sheet import Cell
 
@@ -13,7 +13,9 @@ _MISSING = frozenset(
     | {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none"}
 )
 SHARES = {"%": 100.0, "\u2030": 1000.0}
-_SIGNS = str.maketrans(dict.fromkeys("\u00a0\u2009\u202f'\u2019", " ") | {"\u2212": "-"})
+_FULL_WIDTH = {chr(ord(sign) + 0xFEE0): sign for sign in "0123456789.,+-%"}
+_GAPS = dict.fromkeys("\u00a0\u2009\u202f'\u2019", " ")
+_SIGNS = str.maketrans(_FULL_WIDTH | _GAPS | {"\u2212": "-"})
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -48,21 +50,29 @@ def _read(text: str, mark: str) -> float | None:
     return float(digits) / SHARES.get(found[2], 1.0)
 
 
-def decimal_mark(columns: Iterable[Sequence[Cell]], delimiter: str | None = None) -> str | None:
-    """Return the decimal mark that some columns use, or None if they show neither or both."""
-    shown, hinted = set(), set()
-    for column in columns:
-        texts = [cell for cell in column if isinstance(cell, str)]
-        has_whole_numbers = any(text.isdigit() and text != "0" for text in texts)
-        for text in texts:
-            marks = [mark for mark in _NUMBER if _match(text, mark)]
-            if len(marks) == 1:
-                shown.update(marks)
-            elif has_whole_numbers and (found := re.fullmatch(r"\d+([.,])\d\d0", text)):
-                # Whoever pads 1.250 with a zero would have padded 864 too, were these decimals.
-                hinted.add(_OTHER[found[1]])
-    candidates = shown or hinted or ({"."} if delimiter == "," else set())
-    return candidates.pop() if len(candidates) == 1 else None
+def decimal_marks(
+    columns: Sequence[Sequence[Cell]], delimiter: str | None = None
+) -> list[str | None]:
+    """Return each column's decimal mark, from itself or else its neighbours; None if in doubt."""
+    texts = [[cell for cell in column if isinstance(cell, str)] for column in columns]
+    shown = [_shown_marks(column) for column in texts]
+    elsewhere = set().union(*shown) or set().union(*map(_hinted_marks, texts))
+    usual = {"."} if delimiter == "," else set()
+    candidates = [own or elsewhere or usual for own in shown]
+    return [min(marks) if len(marks) == 1 else None for marks in candidates]
+
+
+def _shown_marks(texts: Sequence[str]) -> set[str]:
+    readings = ([mark for mark in _NUMBER if _match(text, mark)] for text in texts)
+    return {marks[0] for marks in readings if len(marks) == 1}
+
+
+def _hinted_marks(texts: Sequence[str]) -> set[str]:
+    """Whoever pads 1.250 with a zero would have padded 864 too, were these decimals."""
+    if not any(re.fullmatch(r"[1-9]\d{0,2}", text) for text in texts):
+        return set()
+    padded = (re.fullmatch(r"\d+([.,])\d\d0", text) for text in texts)
+    return {_OTHER[found[1]] for found in padded if found}
 
 
 def read_number(cell: Cell, mark: str | None) -> float:
