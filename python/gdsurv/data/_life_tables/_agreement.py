@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from gdsurv._typing import Flags, Floats
+from gdsurv._warnings import about
 from gdsurv.data._life_tables._ages import refuse_ages
 from gdsurv.data._life_tables._rounding import last_place
 
@@ -93,3 +94,11 @@ def check_agreement(age: Floats, given: Mapping[str, Floats]) -> None:
             f"deaths and exposure contradict the rates, which imply {total:,.0f} deaths and not "
             f"{observed:,.0f}. Give the counts or the rates alone."
         )
+
+
+def check_time_lived(age: Floats, lx: Floats, given: Mapping[str, Floats]) -> None:
+    """Hold Lx and Tx against survivors that were derived, and so may be on another radix."""
+    if np.isnan(given["lx"]).all() and not np.isnan(np.fmax(given["Lx"], given["Tx"])).all():
+        nothing = dict.fromkeys(given, np.full_like(lx, np.nan))
+        with about(f"With lx derived on a radix of {lx[0]:,.0f}"):
+            check_agreement(age, nothing | {"lx": lx, "Lx": given["Lx"], "Tx": given["Tx"]})

@@ -14,7 +14,8 @@ from gdsurv.data._messages import first_few
 
 _NO_TABLE = (
     "No life table was found. It needs a header with a column of ages, such as 'age' or 'x', and "
-    "one of qx, mx, lx, dx, or deaths with exposure."
+    "one of qx, mx, lx, dx, or deaths with exposure. If the columns are sexes or years, name the "
+    "measure in a title."
 )
 _READERS: dict[str, Callable[[object], Any]] = {"year": as_year, "sex": as_sex}
 

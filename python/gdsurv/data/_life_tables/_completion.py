@@ -11,7 +11,7 @@ from scipy.special import exp1
 
 from gdsurv._typing import Floats
 from gdsurv.data._life_tables._ages import Ages, refuse_ages
-from gdsurv.data._life_tables._agreement import following
+from gdsurv.data._life_tables._agreement import check_time_lived, following
 from gdsurv.data._life_tables._rounding import last_place
 
 _RADIX = 100_000.0
@@ -28,7 +28,8 @@ def complete(ages: Ages, given: Mapping[str, Floats], radix: float | None) -> di
     with np.errstate(all="ignore"):
         observed = _first(given["deaths"] / given["exposure"])
         qx, mx = _probabilities(ages.start, n, given, observed)
-        lx = _survivors(qx, given)
+        lx = _survivors(qx, given, radix or _RADIX)
+        check_time_lived(ages.start, lx, given)
         ax = _time_to_death(n, qx, mx, lx, given)
         mx = _first(mx, qx / (n - (n - ax) * qx), 2 / n)
         last_ex = _last_expectancy(ages.start, n, qx, mx, lx, given, observed[-1])
@@ -97,14 +98,14 @@ def _probabilities(
     return qx, mx
 
 
-def _survivors(qx: Floats, given: Mapping[str, Floats]) -> Floats:
+def _survivors(qx: Floats, given: Mapping[str, Floats], radix: float) -> Floats:
     lx, dx = given["lx"].copy(), given["dx"]
     share = np.append(1.0, np.cumprod(1 - qx[:-1]))
     if np.isnan(lx).all() and qx[-1] == 1 and np.isfinite(dx).all():
         lx = _sum_from(dx)
     if np.isnan(lx[0]):
         dying = np.append((share * qx)[:-1], np.nan) + 0 * dx
-        implied = np.array([np.nansum(dx + 0 * dying) / np.nansum(dying), _RADIX])
+        implied = np.array([np.nansum(dx + 0 * dying) / np.nansum(dying), radix])
         lx[0] = next(x for x in np.append(lx / share, implied) if np.isfinite(x))
     if not lx[0] > 0:
         raise ValueError("No one is alive at the first age. Check that lx or dx is not all zero.")

@@ -48,9 +48,10 @@ def find_headers(rows: _Rows) -> list[Header]:
             continue
         header = Header(at, _before_sections(rows, at, body), ages)
         if headers and headers[-1].body > at:
-            # "Age" over "x" is one heading; further up, it was only a remark.
+            # "Age" over "x" is one heading, but "Age:" among the titles was only a remark.
             earlier = headers.pop()
-            header = header._replace(top=earlier.top) if at - earlier.top <= 2 else header
+            if not as_text(rows[earlier.top][earlier.ages[0]]).endswith(":"):
+                header = header._replace(top=earlier.top)
         headers.append(header)
     return headers or list(_header_without_age_heading(rows))
 
@@ -126,7 +127,7 @@ def read_stacks(rows: _Rows, header: Header, floor: int) -> tuple[list[Stack], l
         runs = _runs([(*mine, *ours) for mine, ours in zip(own, shared, strict=True)])
         labels = [{texts[column] for column in run} - {""} for run in runs]
         touching &= inside or (any(texts) and at >= header.top - _DEPTH)
-        if len(runs) > 1 and all(len(label) == 1 for label in labels):
+        if _are_group_labels(labels):
             for run, (label,) in zip(runs, labels, strict=True):
                 for column in run:
                     shared[column].insert(0, label)
@@ -135,8 +136,17 @@ def read_stacks(rows: _Rows, header: Header, floor: int) -> tuple[list[Stack], l
                 own[column][:0] = [text] if text else []
         elif any(texts):
             titles.insert(0, as_line(rows[at]))
-    stacks = [Stack(" ".join(mine), " ".join(ours)) for mine, ours in zip(own, shared, strict=True)]
+    stacks = [
+        Stack("\n".join(mine), " ".join(ours)) for mine, ours in zip(own, shared, strict=True)
+    ]
     return stacks, titles
+
+
+def _are_group_labels(labels: Sequence[set[str]]) -> bool:
+    """Tell whether the texts over some runs of columns name them, one each."""
+    texts = set().union(*labels)
+    one_each = all(len(label) == 1 for label in labels)
+    return one_each and len(texts) > 1 and not any(map(_UNFINISHED.search, texts))
 
 
 def _continues_headings(texts: list[str], ages: list[int]) -> bool:

@@ -11,7 +11,7 @@ from gdsurv.data._life_tables._words import plain, words
 
 _SYMBOL = re.compile(
     r"(?<![a-z])(?:n_?)?([qmadltepn])(?:(?<=e)[\u00b0o0])?[_.]?"
-    r"(?: ?[(\[{] ?([xy])(?: ?, ?\w)? ?[)\]}]|(x|(?<=[qld])y))(?![a-z])",
+    r"(?: ?[(\[{] ?([xy])(?: ?, ?\w)? ?[)\]}]|(x|(?:(?<=[qlde])|(?<=_))y))(?![a-z])",
     re.IGNORECASE,
 )
 _BARE_SYMBOL = re.compile(r"(?:n ?)?([qmadlte]) ([xy])|([qlde])", re.IGNORECASE)
@@ -61,9 +61,11 @@ _MEANINGS = [
     ),
 ]
 _DERIVED = re.compile(
-    r"\b(?:margin|error|se|sd|std|ci|lower|upper|var|variance|log|ln|logit|healthy|disability|ratio"
-    r"|improvement|change|difference|flag|cumulative (?:hazard|deaths|prob\w*)|expected deaths)\b"
+    r"\b(?:margin|error|deviation|confidence|lower|upper|variance|log|logit|healthy|disability"
+    r"|improvement|change|difference|ratio|flag|cumulative (?:hazard|deaths|prob\w*)"
+    r"|expected deaths)\b"
 )
+_DERIVED_ABBREVIATIONS = frozenset({"se", "sd", "std", "ci", "var", "ln", "lo", "hi", "lcl", "ucl"})
 _POWER = r"(10{2,6}|10{0,2}(?:[ ,.']000)+)(?![.,]?\d)"
 _PER = r"(?:per|pour|por|par|pro|je|auf|op|na)"
 _SCALE = re.compile(rf"(?:\b{_PER}|(?<![a-z])x|[/*\u00d7]) ?{_POWER}|^{_POWER} ?[x\u00d7]? ?n?[qm]")
@@ -83,7 +85,8 @@ _AROUND_AGE = re.compile(
     r"[a-z]|groups?|grp|groupe|grupos?|class[ei]?|intervals?|band|range|category|label|years?|yrs?"
     r"|exact[aeo]?s?|exat[ao]s?|start|from|begin|lower|min|in|en|of|de|di|the|at|to|and|last|death"
     r"|nearest|birthday|attained|completed?|single|revolus?|atteint|ans|annees?|anni|anos|jahren?"
-    r"|vollendetes|compiuti|simples?|months?|days?|weeks?|period|life|between|two|stated|ar|jaar"
+    r"|vollendetes|genaues|compiuti|simples?|months?|days?|weeks?|period|life|between|two|stated"
+    r"|ar|jaar|current"
 )
 _ROLES = {
     "year": r"(?:calendar |reference |ref |birth )?(?:years?|yr|period[eo]?s?|time(?: period)?|date"
@@ -116,17 +119,23 @@ def _spaced(text: str) -> str:
 @lru_cache(maxsize=4096)
 def read_heading(text: str) -> Heading:
     """Read a heading. A symbol counts for more than words."""
+    alone = [_SYMBOL.fullmatch(_spaced(line)) for line in text.split("\n")]
+    text = " ".join(text.split())
     spaced = _spaced(text)
     tokens = words(spaced)
     phrase = " ".join(tokens)
-    if _DERIVED.search(phrase) or is_age_heading(text):
+    abbreviated = len(tokens) <= 3 and _DERIVED_ABBREVIATIONS.intersection(tokens)
+    if abbreviated or _DERIVED.search(phrase) or is_age_heading(text):
         return Heading(text)
     lower = spaced.casefold().replace("_", " ")
     scale = _scale(lower)
-    if symbol := _SYMBOL.search(spaced) or _BARE_SYMBOL.fullmatch(spaced):
+    # A symbol on a line of its own is the column's; one in the words above it may be another's.
+    if symbol := next(
+        filter(None, alone), _SYMBOL.search(spaced) or _BARE_SYMBOL.fullmatch(spaced)
+    ):
         letter, *subscript = filter(None, symbol.groups())
         measure: str | None = "Lx" if letter == "L" else _LETTERS[letter.lower()]
-        rest = tuple(words(f"{spaced[: symbol.start()]} {spaced[symbol.end() :]}"))
+        rest = tuple(words(spaced.replace(symbol[0], " ", 1)))
         return Heading(text, measure, letter, "".join(subscript).lower(), scale, rest)
     measure = next((name for name, pattern in _MEANINGS if re.search(pattern, phrase)), None)
     if measure == "deaths" and scale and re.search(r"\bpop|inhabitants", phrase):
@@ -147,7 +156,8 @@ def _scale(text: str) -> float | None:
 @lru_cache(maxsize=4096)
 def is_age_heading(text: str) -> bool:
     """Tell whether a heading is that of the ages at which the intervals start."""
-    spaced = _spaced(text)
+    # A remark of several words in brackets only explains how ages are counted.
+    spaced = re.sub(r"\((?:[^()\s]+ ){2,}[^()]*\)", "", _spaced(text))
     tokens = words(spaced)
     if re.fullmatch(r"x ?\+ ?\w|age[ _]to|to[ _]age|x ?\d{4}.*", spaced, re.IGNORECASE):
         return False

@@ -28,7 +28,7 @@ def group_records(
     years, sexes = _years(columns, spare), _sexes(columns, spare)
     groups: dict[Labels, list[Record]] = defaultdict(list)
     for at, record in enumerate(records):
-        own = Labels(years[at] if years else None, sexes[at] if sexes else None)
+        own = (sexes[at] if sexes else Labels())._replace(year=years[at] if years else None)
         groups[own.over(record.section)].append(record)
     return {
         labels if not other else Labels(other=other).over(labels): part
@@ -64,7 +64,7 @@ def _years(columns: Mapping[int, list[Cell]], spare: Mapping[int, str]) -> list[
     return []
 
 
-def _sexes(columns: Mapping[int, list[Cell]], spare: Mapping[int, str]) -> list[str | None]:
+def _sexes(columns: Mapping[int, list[Cell]], spare: Mapping[int, str]) -> list[Labels]:
     named = [at for at in spare if role_of(spare[at]) == "sex"]
     unreadable: list[str] = []
     for at in named or spare:
@@ -75,12 +75,17 @@ def _sexes(columns: Mapping[int, list[Cell]], spare: Mapping[int, str]) -> list[
         unreadable = [cell for cell, sex in sexes.items() if sex is None]
         # Without its heading, "Total" or "M" alone could be anything.
         spelled = any(len(cell) > 1 and sex != "total" for cell, sex in sexes.items())
-        if not unreadable and (named or spelled or {"female", "male"} <= set(sexes.values())):
-            return [sexes[as_text(cell)] for cell in columns[at]]
+        both = {"female", "male"} <= set(sexes.values())
+        texts = [as_text(cell) for cell in columns[at]]
+        # Beside both sexes, a whole table under another label is a third table and not a slip.
+        third = both and all(texts.count(cell) >= _FEWEST_ROWS for cell in unreadable)
+        if third or (not unreadable and (named or spelled)):
+            other = {cell: f"{spare[at]} {cell}" for cell in unreadable}
+            return [Labels(None, sexes[cell], other.get(cell, "")) for cell in texts]
     if named and unreadable != [""]:
         raise ValueError(
-            f"The column {spare[named[-1]]!r} holds {first_few(unreadable)}, which could be either "
-            "sex. Write 'female', 'male' or 'total'."
+            f"The column {spare[named[-1]]!r} holds {first_few(unreadable)}, which is not "
+            "known as a sex. Write 'female', 'male' or 'total'."
         )
     return []
 

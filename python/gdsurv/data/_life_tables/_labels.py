@@ -13,11 +13,11 @@ Year: TypeAlias = int | str
 
 _SEX_WORDS = {
     "female": "female females woman women femme femmes feminin femmina femmine donna donne mujer "
-    "mujeres femenino mulher mulheres feminino frau frauen weiblich weibliche vrouw vrouwen "
-    "kvinnor kvinner kvinder naiset kobiety zeny",
+    "mujeres femenino mulher mulheres feminino frau frauen weiblich weibliche weibliches "
+    "feminine femminile vrouw vrouwen kvinnor kvinner kvinder naiset kobiety zeny",
     "male": "male males man men homme hommes masculin maschio maschi uomo uomini hombre hombres "
     "varones masculino homem homens mann manner maenner mannlich mannliche maennlich mannen menn "
-    "m\u00e6nd miehet mezczyzni muzi",
+    "mannliches maschile m\u00e6nd miehet mezczyzni muzi",
     "total": "total totals both all persons unisex combined ensemble totale ambos insgesamt "
     "gesamt zusammen totaal totalt",
 }

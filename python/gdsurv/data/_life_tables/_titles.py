@@ -40,7 +40,7 @@ class Labels(NamedTuple):
 
 def as_line(row: Sequence[Cell]) -> str:
     """Join the cells of a title, which its own commas may have split."""
-    return ", ".join(as_text(cell) for cell in row if cell != "")
+    return ", ".join(as_text(cell) for cell in row if cell != "").replace(", 000", ",000")
 
 
 def is_note(line: str) -> bool:
