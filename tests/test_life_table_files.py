@@ -190,6 +190,9 @@ SAME_TABLE = {
     "per mille in title": "Probability of dying\n(per 1,000)\nage,value\n" + rows("{x},{mille}"),
     "per mille by lx": "age,qx,lx\n" + rows("{x},{mille},{l}"),
     "per cent signs": "age,qx (%)\n" + rows("{x},{q:.2%}"),
+    "a finding in the title": "Infant mortality rate 12.5 per 1000\n" + CLEAN,
+    "two languages": "\u00c2ge / Age,qx,m.e.(qx)\n" + rows("{x} years / {x} ans,{q},{qf}"),
+    "widths": 'Age (x),Age interval (n),"q(x,n)"\n' + rows("{x},1,{q}"),
     "interest rate": "Death probabilities\nat 3% interest\n" + CLEAN,
     "french": "\u00c2ge x;Survie;Quotient de mortalit\u00e9 pour 1 000\n" + rows("{x};{l};{mille}"),
     "german": "Vollendetes Alter;Sterbewahrscheinlichkeit;\u00dcberlebende\n" + rows("{x};{q};{l}"),
@@ -246,6 +249,11 @@ TWO_SEXES = {
     + "".join(f"2001,{sex},{across(qx)}\n" for sex, qx in QX.items()),
     "codes": "indic_de,sex,age,geo,TIME_PERIOD,OBS_VALUE\n"
     + rows("PROBDEATH,M,Y{x},EL,2001,{q}\nPROBDEATH,F,Y{x},EL,2001,{qf}"),
+    "indicators": "Indicator,Age Group,2001,2001\n,,Male,Female\n"
+    + rows("nqx - probability of dying,{x},{q},{qf}\nlx - number left alive,{x},{l},{lf}"),
+    "total population": f"France, Total Population, 2001, Males\n{CLEAN}"
+    + "France, Total Population, 2001, Females\nage,qx\n"
+    + rows("{x},{qf}"),
     "sheets": saved(
         workbook(
             Notes=[["Age", "is at the last birthday"]],
@@ -261,7 +269,7 @@ def test_layouts_of_two_sexes(write, name):
     tables = gd.read_life_tables(path)
     assert [(table.year, table.sex) for table in tables] == [(2001, "male"), (2001, "female")]
     assert_allclose([table.qx for table in tables], list(QX.values()), rtol=1e-12)
-    with pytest.raises(ValueError, match="2 tables. Choose from sex 'female', 'male'"):
+    with pytest.raises(ValueError, match=r"2 tables\. Choose from sex 'female', 'male'"):
         gd.read_life_table(path)
 
 
@@ -279,7 +287,7 @@ def test_choosing(write):
     assert gd.read_life_table(path, "1999").qx[0] == QX["male"][0]
     assert gd.read_life_table(path, "2000-2002").qx[0] == QX["female"][0]
     assert [t.sex for t in gd.read_life_tables(path, np.array([1999]), "total")] == ["total"]
-    with pytest.raises(ValueError, match="no table for year=2001. It has year 1999, '2000-2002'"):
+    with pytest.raises(ValueError, match=r"no table for year=2001\. It has year 1999, '2000-2002'"):
         gd.read_life_tables(path, [1999, 2001])
     with pytest.raises(ValueError, match="year must be"):
         gd.read_life_table(path, [1999])
@@ -290,6 +298,12 @@ def test_choosing(write):
 def test_a_date_of_publication_is_not_the_year(write):
     path = write("Life table\tLast modified: 15 Mar 2023\n2024-01-31\n" + CLEAN, "t2024.csv")
     assert gd.read_life_table(path).year is None
+
+
+def test_a_row_of_totals_is_not_the_total_of_the_sexes(write):
+    text = "sex,age,qx\nTotal,480,0.1\nTotal,540,0.2\nTotal,600,1\nTotal,1620,1.3\n"
+    table = gd.read_life_table(write(text))
+    assert (table.sex, table.age.tolist()) == ("total", [480, 540, 600])
 
 
 def test_regions_are_not_mixed(write):
@@ -317,6 +331,8 @@ REFUSED = {
     "No life table was": ",qx\n" + rows("{x},{q}"),
     "It has only ex": "age,ex\n" + rows("{x},{q}"),
     "qx is above 1": "age,qx\n" + rows("{x},{mille}"),
+    "said to be per 1,000, but ends at 1": CLEAN.replace("qx", "qx per 1000"),
+    "'deaths per 1000' may be": "age,deaths per 1000,population\n" + rows("{x},{q},{l}"),
     "mx is above 1": "age,mx\n" + rows("{x},{mille}"),
     "probability of dying or a central rate": "age,mortality rate\n" + rows("{x},{q}", AGES[:-1]),
     "deaths but no exposure": "age,deaths\n" + rows("{x},{l}"),
@@ -390,3 +406,15 @@ def test_xtbml_that_is_not_one_life_table(write):
         gd.read_life_table(write(xtbml(select)))
     with pytest.raises(ValueError, match="'Projection Scale', not mortality"):
         gd.read_life_table(write(xtbml(ultimate, content="Projection Scale")))
+
+
+def test_the_ultimate_rates_of_a_select_csv(write):
+    axes = '"Row, Column (if applicable)->AxisName:",Age'
+    text = (
+        "Table Name:,2001 Select and Ultimate - Male\nContent Type:,CSO / CET\n\n"
+        f"Table # ,1\n{axes},Duration\n\nRow\\Column,1,2\n" + rows("{x},{qf},{qf}") + "\n"
+        f"Table # ,2\n{axes}\n\nRow\\Column,1\n" + rows("{x},{q}")
+    )
+    with pytest.warns(UserWarning, match="Only the rates by age alone"):
+        table = gd.read_life_table(write(text), 2001, "male")
+    assert_array_equal(table.qx, QX["male"])

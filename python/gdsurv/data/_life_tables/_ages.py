@@ -56,6 +56,10 @@ def _read_label(label: str) -> Interval | None:
     text = plain(label).casefold().lstrip("'")
     if re.fullmatch(r"\d(?:[.,]\d+)?e[+-]?\d\d?", text):
         return Interval(float(text.replace(",", ".")))
+    if " / " in text:
+        # One age in two languages.
+        readings = {repr(_read_label(part)) for part in text.split(" / ")}
+        return _read_label(text.split(" / ")[0]) if len(readings) == 1 else None
     if found := re.fullmatch(r"\[ ?([\d.]+) ?[,;-] ?([\d.]+|inf) ?[)\[\]]", text):
         text = f"{found[1]}-{found[2]}"
     if not re.fullmatch(r"(?:age|under)\d", text):

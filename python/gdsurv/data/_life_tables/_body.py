@@ -33,10 +33,13 @@ def read_records(
     """Return the rows that hold data. One whose age is unreadable is kept, to be refused."""
     records: list[Record] = []
     section, titles, previous = Labels(), list[str](), -1.0
+    sum_of_ages = 0.0
     for at in rows:
         cells = sheet.rows[at]
         interval = read_age(cells[age])
-        if _is_total(cells, age):
+        # A row of totals may have summed the ages too.
+        summed = interval is not None and interval.start == sum_of_ages > _BEYOND_ANY_AGE
+        if (summed or not interval) and _is_total(cells, age):
             continue
         if not (interval and any(is_number(cells[column]) for column in values)):
             if not (line := as_line(cells[columns.start : columns.stop])):
@@ -53,15 +56,12 @@ def read_records(
             section = (stated if named else Labels(other=titles[-1])).over(
                 Labels(section.year, section.sex) if named else Labels()
             )
-        titles, previous = [], start
+        titles, previous, sum_of_ages = [], start, sum_of_ages + start
         records.append(Record(at, cells, section))
     return records
 
 
 def _is_total(cells: Sequence[Cell], age: int) -> bool:
-    # A row of totals may have summed the ages too.
-    if (interval := read_age(cells[age])) and interval.start < _BEYOND_ANY_AGE:
-        return False
     labels = (cell for cell in (cells[age], *cells[:age]) if cell != "" and not is_number(cell))
     label = " ".join(words(as_text(next(labels, ""))))
     return any(map(is_number, cells)) and bool(_TOTAL.fullmatch(label))

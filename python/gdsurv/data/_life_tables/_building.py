@@ -29,6 +29,11 @@ def table_arguments(draft: Draft) -> dict[str, Any]:
     for name in ("qx", "mx"):
         if name in found:
             scale = found[name].heading.scale or _implied_scale(name, columns, ages)
+            if scale > 1 and name == "qx" and columns[name][-1] == np.nanmax(columns[name]) == 1:
+                raise ValueError(
+                    f"qx is said to be per {scale:,.0f}, but ends at 1 as a fraction does. "
+                    "Correct its heading or title."
+                )
             columns[name] = columns[name] / scale
     if not {"qx", "lx", "dx", "deaths"} & columns.keys():
         refuse_ages(

@@ -10,23 +10,21 @@ from gdsurv.data._life_tables._ages import read_age
 from gdsurv.data._life_tables._body import Record, read_records
 from gdsurv.data._life_tables._draft import Column, Draft
 from gdsurv.data._life_tables._header import Header, Stack, find_headers, read_stacks
-from gdsurv.data._life_tables._headings import Heading, is_age_heading, read_heading, role_of
+from gdsurv.data._life_tables._headings import Heading, role_of
 from gdsurv.data._life_tables._keys import group_records
 from gdsurv.data._life_tables._labels import sex_of
-from gdsurv.data._life_tables._layout import Field, find_fields, split_panels
+from gdsurv.data._life_tables._layout import Field, find_fields, split_panels, unnamed_fields
+from gdsurv.data._life_tables._pivot import find_measure_column, pivoted, upright
 from gdsurv.data._life_tables._titles import Labels, calendar_year, title_labels
 from gdsurv.data._sheets._numbers import is_missing, is_number
-from gdsurv.data._sheets._sheet import Cell, Sheet, as_text, padded
-
-# So many ages in one row, in rising order, mean that the table lies on its side.
-_AGES_ACROSS = 10
+from gdsurv.data._sheets._sheet import Sheet
 
 
 def find_drafts(sheet: Sheet, hint: str = "") -> list[Draft]:
     """Return a sheet's tables in order. `hint` names the measure if nothing in the sheet does."""
     drafts = list(_drafts(sheet, hint))
-    if not drafts and (upright := _upright(sheet)):
-        drafts = list(_drafts(upright, hint))
+    if not drafts and (turned := upright(sheet)):
+        drafts = list(_drafts(turned, hint))
     return _joined(drafts)
 
 
@@ -58,10 +56,10 @@ def _sheet_labels(name: str) -> Labels:
 def _under_header(
     sheet: Sheet, header: Header, rows: range, stacks: list[Stack], fields: list[Field]
 ) -> Iterator[Draft]:
-    measure_column = _measure_column(sheet, rows, stacks)
+    unnamed = unnamed_fields(stacks, header.ages)
+    measure_column = find_measure_column(sheet, rows, header.ages) if unnamed else None
     if measure_column is not None:
-        values = [at for at, stack in enumerate(stacks) if role_of(stack.own) == "value"]
-        fields = [Field(values[0], Heading(""), Labels())]
+        fields = unnamed
     taken = {*header.ages, *(field.at for field in fields), measure_column}
     spare = {at: stack.own for at, stack in enumerate(stacks) if at not in taken}
     for span, ages in split_panels(stacks, header.ages, [field.at for field in fields]):
@@ -94,7 +92,7 @@ def _under_header(
                         for field in table + widths
                     ]
                 else:
-                    kept, columns = _pivoted(group, ages[0], measure_column, values[0])
+                    kept, columns = pivoted(group, ages[0], measure_column, table)
                 if kept:
                     age = [record.cells[ages[0]] for record in kept]
                     numbers = [record.at + sheet.first_row for record in kept]
@@ -128,58 +126,6 @@ def _without_empty_end(group: list[Record], table: Sequence[Field]) -> list[Reco
     while end and all(is_missing(group[end - 1].cells[field.at]) for field in table):
         end -= 1
     return group[:end]
-
-
-def _measure_column(sheet: Sheet, rows: range, stacks: Sequence[Stack]) -> int | None:
-    """Find the column that says which measure each row's "value" is, if there is one."""
-    if "value" not in [role_of(stack.own) for stack in stacks]:
-        return None
-    counts = {}
-    for at in range(len(stacks)):
-        texts = {as_text(sheet.rows[row][at]) for row in rows}
-        if len(texts) < 30:
-            named = [text for text in texts if read_heading(text).measure]
-            counts[at] = len(named) if 3 * len(named) >= len(texts - {""}) else 0
-    return max(counts, key=counts.__getitem__) if any(counts.values()) else None
-
-
-def _pivoted(
-    group: list[Record], age: int, measure: int, value: int
-) -> tuple[list[Record], list[Column]]:
-    """Turn one row for each age and measure into one for each age."""
-    cells: dict[str, dict[Cell, Cell]] = defaultdict(dict)
-    first: dict[Cell, Record] = {}
-    repeated = []
-    for record in group:
-        column, label = cells[as_text(record.cells[measure])], record.cells[age]
-        # A repeated age stays repeated, so that it is refused.
-        repeated += [record] if label in column else []
-        column[label] = record.cells[value]
-        first.setdefault(label, record)
-    kept = [*first.values(), *repeated]
-    return kept, [
-        Column(read_heading(text), [column.get(record.cells[age], "") for record in kept])
-        for text, column in cells.items()
-        if read_heading(text).measure
-    ]
-
-
-def _upright(sheet: Sheet) -> Sheet | None:
-    """Turn a sheet whose ages run along a row."""
-    for at, row in enumerate(sheet.rows[:50]):
-        ages = {column: age.start for column, cell in enumerate(row) if (age := read_age(cell))}
-        starts, first = list(ages.values()), min(ages, default=0)
-        if len(ages) < _AGES_ACROSS or starts != sorted(set(starts)) or starts[0] > 130:
-            continue
-        corner = as_text(row[first - 1]) if first else "none"
-        if starts[0] == 0 or is_age_heading(corner):
-            records = [line for line in sheet.rows[at + 1 :] if any(map(is_number, line[first:]))]
-            labels: list[Cell] = [*[""] * (first - 1), "age", *row[first:]]
-            if first and records:
-                turned = [list(cells) for cells in zip(labels, *records, strict=True)]
-                titles = [[", ".join(map(as_text, filter(None, line)))] for line in sheet.rows[:at]]
-                return replace(sheet, rows=padded([*map(list[Cell], titles), *turned]))
-    return None
 
 
 def _joined(drafts: Sequence[Draft]) -> list[Draft]:

@@ -63,7 +63,7 @@ _MEANINGS = [
 _DERIVED = re.compile(
     r"\b(?:margin|error|deviation|confidence|lower|upper|variance|log|logit|healthy|disability"
     r"|improvement|change|difference|ratio|flag|cumulative (?:hazard|deaths|prob\w*)"
-    r"|expected deaths)\b"
+    r"|expected deaths|[ms] e)\b"
 )
 _DERIVED_ABBREVIATIONS = frozenset({"se", "sd", "std", "ci", "var", "ln", "lo", "hi", "lcl", "ucl"})
 _POWER = r"(10{2,6}|10{0,2}(?:[ ,.']000)+)(?![.,]?\d)"
@@ -92,7 +92,7 @@ _ROLES = {
     "year": r"(?:calendar |reference |ref |birth )?(?:years?|yr|period[eo]?s?|time(?: period)?|date"
     r"|annees?|ann[oi]|anos?|jahr|zeitraum|jaar|perioden|ar|rok|vuosi|cohort)",
     "sex": r"sex[eo]?|gender|sesso|genere|genero|geschlecht|geslacht|kon|kj\u00f8nn|plec",
-    "width": r"n|width|(?:age )?(?:interval |group |grp )?(?:width|span|length)|age int",
+    "width": r"n|(?:age )?(?:interval |group |grp )?(?:width|span|length)|age int(?:erval n)?",
     "value": r"(?:obs |numeric )?(?:values?|valeur|valore?|wert|numeric)",
 }
 
@@ -138,8 +138,8 @@ def read_heading(text: str) -> Heading:
         rest = tuple(words(spaced.replace(symbol[0], " ", 1)))
         return Heading(text, measure, letter, "".join(subscript).lower(), scale, rest)
     measure = next((name for name, pattern in _MEANINGS if re.search(pattern, phrase)), None)
-    if measure == "deaths" and scale and re.search(r"\bpop|inhabitants", phrase):
-        measure = "mx"
+    if measure == "deaths" and scale:
+        measure = "mx" if re.search(r"\bpop|inhabitants", phrase) else "rate"
     if measure in ("deaths", "exposure", "Lx") and _THOUSANDS.search(lower):
         scale = 1e-3
     return Heading(text, measure, scale=scale, rest=tuple(tokens))
@@ -160,6 +160,8 @@ def is_age_heading(text: str) -> bool:
     spaced = re.sub(r"\((?:[^()\s]+ ){2,}[^()]*\)", "", _spaced(text))
     tokens = words(spaced)
     if re.fullmatch(r"x ?\+ ?\w|age[ _]to|to[ _]age|x ?\d{4}.*", spaced, re.IGNORECASE):
+        return False
+    if role_of(text) == "width":
         return False
     named = [word for word in tokens if _AGE.fullmatch(word)]
     if set(named) <= {"x"}:

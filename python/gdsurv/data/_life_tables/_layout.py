@@ -28,8 +28,7 @@ def find_fields(stacks: Sequence[Stack], ages: Sequence[int], titles: Sequence[s
         headings = {
             at: stated._replace(rest=heading.rest, scale=heading.scale or stated.scale)
             for at, heading in headings.items()
-            if is_only_labels(stacks[at].own) or role_of(stacks[at].own) == "value"
-            if role_of(stacks[at].own) in (None, "value")
+            if _leaves_measure_open(stacks[at])
         }
     headings = {at: heading for at, heading in headings.items() if heading.measure}
     if stated and stated.scale:
@@ -39,6 +38,19 @@ def find_fields(stacks: Sequence[Stack], ages: Sequence[int], titles: Sequence[s
                 headings[at] = heading._replace(scale=stated.scale)
     labels = _labels([stacks[at] for at in headings], list(headings.values()))
     return [Field(*field) for field in zip(headings, headings.values(), labels, strict=True)]
+
+
+def unnamed_fields(stacks: Sequence[Stack], ages: Sequence[int]) -> list[Field]:
+    """Return the columns of values whose measure each row must name."""
+    columns = [at for at, it in enumerate(stacks) if at not in ages and _leaves_measure_open(it)]
+    headings = [read_heading(stacks[at].own) for at in columns]
+    labels = _labels([stacks[at] for at in columns], headings)
+    return [Field(*field) for field in zip(columns, headings, labels, strict=True)]
+
+
+def _leaves_measure_open(stack: Stack) -> bool:
+    role = role_of(stack.own)
+    return role == "value" or (role is None and is_only_labels(stack.own))
 
 
 def _heading(stack: Stack) -> Heading:

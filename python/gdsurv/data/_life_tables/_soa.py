@@ -66,7 +66,7 @@ def export_drafts(sheet: Sheet) -> list[Draft]:
     in_values = False
     indent = min(at for row in sheet.rows for at, cell in enumerate(row) if cell != "")
     for number, row in enumerate(sheet.rows, sheet.first_row):
-        first, *rest = row[indent:]
+        first, rest = row[indent], row[indent + 1 :] or [""]
         key = words(as_text(first))
         if key == _FIRST_HEADING:
             axes = [as_text(cell) for cell in facts.get("axisname", ["Age"]) if cell != ""]

@@ -72,10 +72,11 @@ def title_labels(lines: Sequence[str]) -> Labels:
 
 def _sex(lines: Sequence[str]) -> str | None:
     for line in lines:
-        if _BOTH_SEXES.search(line.casefold()):
-            return "total"
+        # "Total population, females" is of females: there the total is civilians with soldiers.
         if len(named := sexes_named(line)) == 1:
             return named.pop()
+    if any(_BOTH_SEXES.search(line.casefold()) for line in lines):
+        return "total"
     parts = [part.strip() for line in lines for part in re.split(r"[,;:]| - ", line)]
     alone = [part for part in parts if len(part) > 3 and not sexes_named(part)]
     return "total" if "total" in map(sex_of, alone) else None
@@ -84,7 +85,10 @@ def _sex(lines: Sequence[str]) -> str | None:
 def title_measure(lines: Sequence[str]) -> Heading | None:
     """Return the last line that names a measure, read as a heading."""
     for line in reversed(lines):
-        line = re.sub(r"(?i)total population", "", _ASIDE.sub("", line)).strip(" ,;")
+        line = re.sub(r"(?i)(?:total|civilian) population", "", _ASIDE.sub("", line)).strip(" ,;")
+        # "Infant mortality was 4.5 per 1,000" is a finding, not the table's unit.
+        if re.search(r"(?<!\d)\d{1,3}(?:[.,]\d+)? (?:deaths )?per\b", line):
+            continue
         if (heading := read_heading(line)).measure:
             # The unit is often on a line of its own.
             scales = (read_heading(other).scale for other in lines if len(words(other)) <= 4)
