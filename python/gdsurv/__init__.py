@@ -16,6 +16,8 @@ from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
+from gdsurv.estimators._life_table._estimator import LifeTableCurve
+from gdsurv.estimators._life_table._many import fit_life_tables
 from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.models._diffusion import DiffusionModel
 from gdsurv.models._first_exit._model import FirstExitModel
@@ -36,10 +38,12 @@ __all__ = [
     "JointDiffusionSurvival",
     "LatentDiffusionSurvival",
     "LifeTable",
+    "LifeTableCurve",
     "ParametricModel",
     "ParametricSurvival",
     "compare",
     "datasets",
+    "fit_life_tables",
     "interval_outcome",
     "load",
     "outcome",

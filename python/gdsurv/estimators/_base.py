@@ -20,26 +20,12 @@ from gdsurv.inference._profile import Profile, profile
 from gdsurv.inference._summary import Estimates
 
 
-class SurvivalEstimator(Predictor):
-    """Summaries, profiles and likelihoods, whatever the model."""
+class LikelihoodEstimator(Predictor):
+    """Summaries and criteria, whatever was fitted."""
 
     _estimates: Estimates
     _fit: Fit | None
     """With its data; None in a model that was loaded."""
-    _fingerprint: Fingerprint | None = None
-    """Of the data; None in a model whose file does not hold it."""
-
-    @abstractmethod
-    def _fit_of(self, name: str, X: Table, outcomes: Outcomes | None) -> tuple[Fit | None, str]:
-        """Return the fit that holds a parameter, made afresh if given data, and its name there."""
-
-    @abstractmethod
-    def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
-        """Evaluate the fitted model on any data."""
-
-    def _read_outcomes(self, y: Any, entry: Any, sample_weight: Any) -> Outcomes:
-        """Validate outcomes for the fitted model."""
-        return read_outcomes(y, entry, sample_weight)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_estimates")
@@ -71,6 +57,33 @@ class SurvivalEstimator(Predictor):
         """
         check_is_fitted(self)
         return self._estimates.summary(level)
+
+    def _keep(self, estimates: Estimates, fit: Fit | None) -> None:
+        """Set the fitted attributes, other than `params_` and `coef_`."""
+        self._estimates, self._fit = estimates, fit
+        self.log_likelihood_, n_free = estimates.log_likelihood, estimates.n_free
+        self.aic_ = 2 * n_free - 2 * self.log_likelihood_
+        self.bic_ = float(np.log(estimates.n_subjects) * n_free - 2 * self.log_likelihood_)
+        self.converged_ = estimates.converged
+
+
+class SurvivalEstimator(LikelihoodEstimator):
+    """Profiles and likelihoods of individual records, whatever the model."""
+
+    _fingerprint: Fingerprint | None = None
+    """Of the data; None in a model whose file does not hold it."""
+
+    @abstractmethod
+    def _fit_of(self, name: str, X: Table, outcomes: Outcomes | None) -> tuple[Fit | None, str]:
+        """Return the fit that holds a parameter, made afresh if given data, and its name there."""
+
+    @abstractmethod
+    def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
+        """Evaluate the fitted model on any data."""
+
+    def _read_outcomes(self, y: Any, entry: Any, sample_weight: Any) -> Outcomes:
+        """Validate outcomes for the fitted model."""
+        return read_outcomes(y, entry, sample_weight)
 
     def profile(
         self,
@@ -135,14 +148,6 @@ class SurvivalEstimator(Predictor):
 
     def _first_age(self) -> float:
         return 0.0 if self._fingerprint is None else self._fingerprint.first_entry
-
-    def _keep(self, estimates: Estimates, fit: Fit | None) -> None:
-        """Set the fitted attributes, other than `params_` and `coef_`."""
-        self._estimates, self._fit = estimates, fit
-        self.log_likelihood_, n_free = estimates.log_likelihood, estimates.n_free
-        self.aic_ = 2 * n_free - 2 * self.log_likelihood_
-        self.bic_ = float(np.log(estimates.n_subjects) * n_free - 2 * self.log_likelihood_)
-        self.converged_ = estimates.converged
 
 
 class OneLikelihood(SurvivalEstimator):

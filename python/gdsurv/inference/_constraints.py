@@ -29,6 +29,24 @@ class Constraints:
         """Which parameters are fixed."""
         return np.asarray(self.lower == self.upper)
 
+    def __add__(self, other: Constraints) -> Constraints:
+        lower, upper, least = (
+            np.append(getattr(self, name), getattr(other, name))
+            for name in ("lower", "upper", "least")
+        )
+        return Constraints(self.names + other.names, lower, upper, self.start | other.start, least)
+
+    def split(self, n: int) -> tuple[Constraints, Constraints]:
+        """Return those of the first n parameters, and the rest."""
+
+        def part(at: slice) -> Constraints:
+            start = {name: value for name, value in self.start.items() if name in self.names[at]}
+            return Constraints(
+                self.names[at], self.lower[at], self.upper[at], start, self.least[at]
+            )
+
+        return part(slice(n)), part(slice(n, None))
+
     def range_of(self, name: str) -> tuple[float, float]:
         """Return a parameter's bounds."""
         index = self.names.index(name)

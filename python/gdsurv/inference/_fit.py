@@ -52,7 +52,7 @@ class Fit:
         )
 
 
-def _solve(posed: Problem) -> tuple[Problem, Optimum]:
+def solve(posed: Problem) -> tuple[Problem, Optimum]:
     """Try without bounds first: they bend the coordinates, and most turn out not to matter."""
     warm, relaxed = [], posed.relaxed()
     if relaxed is not None:
@@ -71,7 +71,7 @@ def _solve(posed: Problem) -> tuple[Problem, Optimum]:
 @one_blas_thread()
 def fit(posed: Problem, unbounded: Flags) -> Fit:
     """Maximise, warn if that failed, and assess. `unbounded` flags known runaway parameters."""
-    problem, optimum = _solve(posed)
+    problem, optimum = solve(posed)
     if not np.isfinite(optimum.log_likelihood):
         raise ValueError(
             "The data are impossible at the fixed values: the hazard is zero at an event, a "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from scipy import special
 
 from gdsurv._typing import Flags, Floats
 from gdsurv.data._columns import as_number
+
+_ARRAYS = ("estimate", "std_error", "lower", "upper", "is_tested")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,7 @@ class Estimates:
     def joined(cls, parts: Mapping[str, Estimates], n_subjects: float) -> Estimates:
         """Join fits whose likelihoods multiply, with each one's key before its names."""
         estimate, error, lower, upper, is_tested = (
-            np.concatenate([getattr(part, name) for part in parts.values()])
-            for name in ("estimate", "std_error", "lower", "upper", "is_tested")
+            np.concatenate([getattr(part, name) for part in parts.values()]) for name in _ARRAYS
         )
         return cls(
             tuple(prefix + name for prefix, part in parts.items() for name in part.names),
@@ -51,6 +52,12 @@ class Estimates:
             n_subjects,
             all(part.converged for part in parts.values()),
         )
+
+    def in_order(self, names: tuple[str, ...]) -> Estimates:
+        """Return the same entries in another order."""
+        at = [self.names.index(name) for name in names]
+        arrays = {name: getattr(self, name)[at] for name in _ARRAYS}
+        return replace(self, names=names, notes=tuple(self.notes[i] for i in at), **arrays)
 
     def summary(self, level: float) -> pd.DataFrame:
         """Tabulate Wald intervals and p-values."""

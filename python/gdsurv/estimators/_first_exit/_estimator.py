@@ -122,8 +122,8 @@ class FirstExitSurvival(RowEstimator):
         self._adopt(estimates, _fitted(result), result)
         if not all(1e-100 < value < 1e100 for value in self.params_.values()):
             warn(
-                "With all covariates at zero, c and ell are too extreme for model_ to hold. Effects "
-                "and predictions are unharmed. Centre the covariates to read the parameters."
+                "With all covariates at zero, c and ell are too extreme for model_ to hold. "
+                "Effects and predictions are unharmed. Centre the covariates to read them."
             )
         return self
 
