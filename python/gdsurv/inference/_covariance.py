@@ -34,8 +34,9 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     """
     x, inside = optimum.x, ~optimum.on_boundary
     plain = np.zeros((len(x), len(x)))
+    information = problem.reported_information(x, optimum.information)
     block = np.ix_(inside, inside)
-    plain[block] = positive_inverse(optimum.information[block], problem)
+    plain[block] = positive_inverse(information[block], problem)
     filling = problem.score_variance(x)
     covariance = plain if filling is None else plain @ filling @ plain
 

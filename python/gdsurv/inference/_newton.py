@@ -205,8 +205,11 @@ def ascend(problem: Problem, x: Floats, *, exactly: bool = False) -> End:
     climb = Climb(problem, x)
     enough = climb.negligible if exactly else _ROUGHLY * problem.mean_weight
     for _ in range(_MOST_NEWTON_STEPS if np.isfinite(climb.value) else 0):
-        before, information = climb.x, observed_information(problem, climb.x)
-        climb.quasi_newton(information, 1, enough)
+        before, height = climb.x, climb.value
+        information = observed_information(problem, climb.x)
+        climb.quasi_newton(information, 1, max(enough, problem.noise))
+        if problem.noise and climb.value - height < problem.noise:
+            break
         if climb.x is before:
             if exactly:
                 climb.polish(information)

@@ -51,6 +51,8 @@ class Problem(ABC):
     """Whether evaluations are dear enough to be saved at some cost in precision."""
     has_curvature: bool = False
     """Whether `information` is at hand for about the cost of a gradient."""
+    noise: float = 0.0
+    """Gains in the log-likelihood below this may be errors of its approximation."""
     n_redundant: int = 0
     """How many of the free parameters `canonical` sets by convention."""
 
@@ -89,6 +91,10 @@ class Problem(ABC):
     def information(self, x: Floats) -> Floats:
         """Return minus the Hessian. Only a problem that `has_curvature` is asked."""
         raise NotImplementedError
+
+    def reported_information(self, x: Floats, observed: Floats) -> Floats:
+        """Return the information that errors come from, given minus the Hessian."""
+        return observed
 
     def turns(self) -> Sequence[Callable[[Floats], Floats]]:
         """Return the steps of an alternating search, if that is to replace the usual one."""

@@ -67,6 +67,7 @@ class ExitProblem(SpellProblem):
             self.chart.free_names, spells, centre, scale, n_threads, is_rough
         )
         self._order = 2
+        self.noise = (1e-3 if is_rough else 1e-7) * self.mean_weight
 
     def _with(self, constraints: Constraints, spells: Spells | None = None) -> Self:
         own, is_rough = self.likelihood, spells is not None or self.likelihood.is_rough

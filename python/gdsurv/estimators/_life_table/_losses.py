@@ -54,7 +54,7 @@ class Counts:
 
 @dataclass(frozen=True, eq=False)
 class Squares:
-    """Normal errors of one variance. Its curvature is Gauss and Newton's, as in R's nls."""
+    """Normal errors of one variance."""
 
     observed: Floats
     variance: float
@@ -88,7 +88,7 @@ class Squares:
 
     def curvature(self, expected: Floats) -> Floats:
         """As `Counts.curvature`."""
-        return expected**2 / self.variance
+        return (2 * expected - self.observed) * expected / self.variance
 
     def best_scale(self, shares: Floats) -> float:
         """As `Counts.best_scale`."""

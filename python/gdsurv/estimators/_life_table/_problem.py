@@ -151,8 +151,6 @@ class TableProblem(Problem):
         with np.errstate(all="ignore"):
             at = self._slopes(x)
             information = (at.first * self.loss.curvature(at.expected)) @ at.first.T
-            if not isinstance(self.loss, Counts):
-                return np.asarray(information)
             slope = self.loss.slope(at.expected)
             bend = np.diag(at.second @ slope)
             if pairs := list(itertools.combinations(range(len(x)), 2)):
@@ -164,6 +162,14 @@ class TableProblem(Problem):
                 bend -= (at.first * slope) @ at.first.T
             return np.asarray(information - bend)
 
+    def reported_information(self, x: Floats, observed: Floats) -> Floats:
+        """Under least squares, Gauss and Newton's, as in R's nls and SciPy's curve_fit."""
+        if isinstance(self.loss, Counts):
+            return observed
+        with np.errstate(all="ignore"):
+            at = self._slopes(x)
+            return np.asarray((at.first * at.expected**2 / self.loss.variance) @ at.first.T)
+
     def starts(self) -> list[Floats]:
         if self._near is not None:
             return [self.start_near(*self._near)]
@@ -171,7 +177,7 @@ class TableProblem(Problem):
         # A model with a likelihood of records finds its best shape far sooner by that.
         if isinstance(self.space, Problem) and self._n:
             best = maximise(self.space, points)
-            points = [best.x, *points]
+            points = [best.x, *(best.rivals[:1] if isinstance(self.space, LatentProblem) else points)]
         return [self._with_best_scale(x) for x in points]
 
     def _with_best_scale(self, own: Floats) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 import gdcore
 from gdsurv._typing import Flags, Floats
 from gdsurv.data._spells import Spells
-from gdsurv.models._first_exit._tables import A_RANGE, TERMS, coordinates, tabulate, threads_for
+from gdsurv.models._first_exit._tables import A_RANGE, TERMS, coordinates, is_sound, tabulate, threads_for
 from gdsurv.models._laws._likelihood import Derivatives, Order
 
 PARAMETERS = ("c", "ell", "b")
@@ -18,7 +18,7 @@ B_RANGE = (0.05, 100.0)
 # Where the kernel puts each second derivative.
 _SECOND = np.array([[4, 5, 7], [5, 6, 8], [7, 8, 9]])
 # The widest range of a in one table and the digits wanted of it: for a scout, and for the answer.
-_ROUGH, _FINE = (1.6, 4.0), (1.0, 9.0)
+_ROUGH, _FINE = (1.6, 4.5), (1.0, 9.0)
 _NARROWEST, _MOST_TABLES = 0.04, 40
 
 
@@ -92,6 +92,8 @@ class ExitLikelihood:
             n_terms = int(np.clip(np.ceil(digits * np.log(10) / rate), 3, TERMS))
             x_range = (first.min(), last.max())
             table = tabulate(b, span, x_range, n_terms, 3, moves_b="b" in self.free)
+            if not is_sound(table, n_terms):
+                return terms
             gdcore.exit_rows.likelihood_terms(
                 table,
                 rows,

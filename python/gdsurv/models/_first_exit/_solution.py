@@ -78,12 +78,14 @@ class Solution:
         gdcore.exit_density.evaluate(self._panels, np.ascontiguousarray(log_times), results)
         is_early, log_normal = z > 0, -z * z / 2 - LOG_ROOT_TWO_PI
         log_mills = np.log(special.erfcx(np.abs(z) / np.sqrt(2)) * np.sqrt(np.pi / 2))
-        # Before the first panel there is only the tangent, and half of those gone are above zero.
+        # Before the first panel the tangent is exact, and j has its leading term.
         if (is_before := log_times < self._panels[0, 1]).any():
             log_j = np.where(is_before, log_mills, log_j)
             if self._boundary.b:
                 b, log_zero = self._boundary[:2]
-                q = np.where(is_before, 1 + (b - 1) * np.exp(b * (log_times - log_zero)), q)
+                fall = np.where(is_before, np.exp(b * (log_times - log_zero)), 0.0)
+                q = np.where(is_before, 1 + (b - 1) * fall, q)
+                log_j -= np.log1p(2 * b * fall / (1 - fall))
         share = np.exp(np.minimum(log_j - log_mills, -1e-16))
         tail = np.where(is_early, np.logaddexp(log_mills, log_j), log_mills + np.log1p(-share))
         gone = np.exp(np.minimum(tail + log_normal, -1e-16))

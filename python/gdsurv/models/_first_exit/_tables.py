@@ -60,6 +60,12 @@ def tabulate(
     return ExitTable(b, centre, half, edges, series)
 
 
+def is_sound(table: ExitTable, n_terms: int) -> bool:
+    """Whether its series settle. They do not where survival has lost its digits."""
+    layers = np.abs(table.series[:, :, 0])
+    return bool(layers[:, :, -1].max() < 0.05 and layers[..., n_terms - 1].max() < 0.05)
+
+
 @functools.cache
 def _chebyshev(n: int) -> tuple[Floats, Floats]:
     """Return nodes, and the matrix that turns values at them into a series."""
