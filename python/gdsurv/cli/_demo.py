@@ -1,7 +1,6 @@
 """``gdsurv demo``: bilirubin and death in the Mayo Clinic cohort."""
 
 import argparse
-import importlib.util
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gdsurv import JointDiffusionSurvival, outcome
+from gdsurv.cli._figures import refuse_no_matplotlib, write_figure
 from gdsurv.cli._text import as_text
 from gdsurv.datasets import load_pbcseq
 
@@ -30,10 +30,7 @@ def register(commands: Any) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    if importlib.util.find_spec("matplotlib") is None:
-        raise ValueError(
-            "The demo draws a plot. Install gdsurv with its 'cli' extra, or matplotlib."
-        )
+    refuse_no_matplotlib()
     from gdsurv.plots._demo import demo_figure
 
     options.out.mkdir(parents=True, exist_ok=True)
@@ -53,7 +50,7 @@ def _run(options: argparse.Namespace) -> None:
         print(textwrap.fill(sentence, 88, initial_indent="- ", subsequent_indent="  "))
 
     path = options.out / "gdsurv-demo.png"
-    demo_figure(estimator, patients, visits[visits["id"] == _PATIENT]).savefig(path, dpi=130)
+    write_figure(demo_figure(estimator, patients, visits[visits["id"] == _PATIENT]), path)
     print(f"\nPlot saved to {path}")
 
 

@@ -21,7 +21,7 @@ from gdsurv.saving._file import Preparation, write_model
 
 
 def add_shared_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options that every model takes."""
+    """Add the options that every model of individual records takes."""
     add = parser.add_argument
     add("file", type=Path, metavar="FILE")
     add("--time", default="time", metavar="COLUMN", help="the exit time; default: time")
@@ -33,19 +33,11 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--entry", metavar="COLUMN", help="the time of delayed entry")
     add("--weights", metavar="COLUMN", help="counts or survey weights")
-    for flag, parse, metavar, text in (
-        ("--covariates", _options.names, "COLUMN,...", "columns that multiply the hazard"),
-        ("--log", _options.names, "COLUMN,...", "markers or covariates to take the logarithm of"),
-        (
-            "--fixed",
-            _options.holds,
-            "NAME=VALUE,...",
-            "parameters to hold; 'free' lifts a convention",
-        ),
-        ("--start", _options.assignments, "NAME=VALUE,...", "one more point to search from"),
-        ("--bounds", _options.ranges, "NAME=LOW:HIGH,...", "either end may be left empty"),
+    for flag, text in (
+        ("--covariates", "columns that act on the risk"),
+        ("--log", "markers or covariates to take the logarithm of"),
     ):
-        add(flag, type=parse, action="extend", default=[], metavar=metavar, help=text)
+        add(flag, type=_options.names, action="extend", default=[], metavar="COLUMN,...", help=text)
     add(
         "--time-divisor",
         type=float,
@@ -53,6 +45,25 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
         metavar="NUMBER",
         help="divides the file's times; 365.25 turns days into years",
     )
+    add_constraints(parser)
+    add_outputs(parser)
+
+
+def add_constraints(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `constraints` reads."""
+    for flag, parse, metavar, text in (
+        ("--fixed", _options.holds, "NAME=VALUE,...", "to hold; 'free' lifts a convention"),
+        ("--start", _options.assignments, "NAME=VALUE,...", "one more point to search from"),
+        ("--bounds", _options.ranges, "NAME=LOW:HIGH,...", "either end may be left empty"),
+    ):
+        parser.add_argument(
+            flag, type=parse, action="extend", default=[], metavar=metavar, help=text
+        )
+
+
+def add_outputs(parser: argparse.ArgumentParser) -> None:
+    """Add the options for a model file and for JSON."""
+    add = parser.add_argument
     add("--save", type=Path, metavar="MODEL", help="write the fit to a file, for 'predict'")
     add("--json", action="store_true", help="print one JSON object instead of the summary")
 

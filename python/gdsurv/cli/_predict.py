@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdsurv import CompetingRisks, JointDiffusionSurvival
+from gdsurv import CompetingRisks, JointDiffusionSurvival, LifeTableCurve
 from gdsurv._typing import Floats
 from gdsurv.cli import _options
 from gdsurv.cli._tables import read_times, take_logarithms
@@ -96,10 +96,12 @@ def _by_time(name: str, values: Floats, times: list[float]) -> pd.DataFrame:
 
 
 def _predict_rows(
-    estimator: RowEstimator | CompetingRisks, preparation: Preparation, options: argparse.Namespace
+    estimator: RowEstimator | CompetingRisks | LifeTableCurve,
+    preparation: Preparation,
+    options: argparse.Namespace,
 ) -> pd.DataFrame:
     first = estimator._causes[0].last if isinstance(estimator, CompetingRisks) else estimator
-    features = first._encoder.features
+    features = () if isinstance(first, LifeTableCurve) else first._encoder.features
     table = read_csv(options.file, as_text=["id", *_text_columns(features)])
     take_logarithms(table, preparation.log, preparation.log)
     X = pd.DataFrame({f.column: Columns(table)[f.label] for f in features}, index=table.index)

@@ -5,20 +5,28 @@ from typing import Any
 
 import pandas as pd
 
-from gdsurv import CompetingRisks, JointDiffusionSurvival, ParametricSurvival
-from gdsurv.estimators._base import SurvivalEstimator
+from gdsurv import CompetingRisks, JointDiffusionSurvival, LifeTableCurve, ParametricSurvival
+from gdsurv.estimators._base import LikelihoodEstimator
+from gdsurv.estimators._life_table._curves import LawCurve
 from gdsurv.saving._values import plain_json
 
 
-def _laid_out(table: pd.DataFrame) -> str:
+def laid_out_rows(table: pd.DataFrame) -> str:
+    """Lay out a table of fits, without its index or its empty columns."""
+    return _laid_out(table, index=False, col_space=8)
+
+
+def _laid_out(table: pd.DataFrame, *, index: bool = True, col_space: int = 11) -> str:
     figures = table.drop(columns="note").rename_axis(None)
     figures = figures.loc[:, figures.notna().any() | (figures.columns == "estimate")]
-    lines = figures.to_string(float_format="{:.5g}".format, na_rep="", col_space=11).splitlines()
+    lines = figures.to_string(
+        float_format="{:.5g}".format, na_rep="", col_space=col_space, index=index
+    ).splitlines()
     notes = ["", *table["note"]]
     return "\n".join(f"{line}  {note}".rstrip() for line, note in zip(lines, notes, strict=True))
 
 
-def as_text(estimator: SurvivalEstimator, title: str, ranking: pd.DataFrame | None = None) -> str:
+def as_text(estimator: LikelihoodEstimator, title: str, ranking: pd.DataFrame | None = None) -> str:
     """Lay out the summary table and any readings under a title, with the fit's criteria."""
     tables = [estimator.summary()]
     if isinstance(estimator, JointDiffusionSurvival):
@@ -32,19 +40,21 @@ def as_text(estimator: SurvivalEstimator, title: str, ranking: pd.DataFrame | No
     return "\n\n".join(parts if ranking is None else [_ranking_text(ranking), *parts])
 
 
-def _laws(estimator: SurvivalEstimator) -> dict[str, ParametricSurvival]:
+def _laws(estimator: LikelihoodEstimator) -> dict[str, ParametricSurvival]:
     """Return any fitted laws, by what stands before their parameters' names."""
     if isinstance(estimator, CompetingRisks):
         return {f"{cause}:": fit for cause, fit in estimator.estimators_.items()}
     return {"": estimator} if isinstance(estimator, ParametricSurvival) else {}
 
 
-def _breaks(estimator: SurvivalEstimator) -> dict[str, tuple[float, ...]]:
+def _breaks(estimator: LikelihoodEstimator) -> dict[str, tuple[float, ...]]:
+    if isinstance(estimator, LifeTableCurve) and isinstance(estimator._curve, LawCurve):
+        return {"breaks": tuple(estimator._curve.breaks)} if estimator._curve.breaks else {}
     laws = {prefix: fit._fitted.law for prefix, fit in _laws(estimator).items()}
     return {f"{prefix}breaks": law.kinks for prefix, law in laws.items() if law.kinks}
 
 
-def _breaks_text(estimator: SurvivalEstimator) -> list[str]:
+def _breaks_text(estimator: LikelihoodEstimator) -> list[str]:
     return [
         f"{name}: {', '.join(f'{time:g}' for time in times)}"
         for name, times in _breaks(estimator).items()
@@ -60,7 +70,7 @@ def _ranking_text(ranking: pd.DataFrame) -> str:
     return "\n".join(["Laws by AIC, each tested against any simpler one within it", "", *table])
 
 
-def _effects(estimator: SurvivalEstimator) -> dict[str, float]:
+def _effects(estimator: LikelihoodEstimator) -> dict[str, float]:
     if isinstance(estimator, CompetingRisks):
         parts = ((prefix, _effects(fit)) for prefix, fit in _laws(estimator).items())
         return {prefix + name: value for prefix, own in parts for name, value in own.items()}
@@ -70,9 +80,17 @@ def _effects(estimator: SurvivalEstimator) -> dict[str, float]:
 
 
 def as_json(
-    estimator: SurvivalEstimator, counts: dict[str, int], ranking: pd.DataFrame | None = None
+    estimator: LikelihoodEstimator, counts: dict[str, int], ranking: pd.DataFrame | None = None
 ) -> str:
     """Return one JSON object. A figure that cannot be given is null."""
+    result = as_dict(estimator, counts)
+    if ranking is not None:
+        result["ranking"] = ranking.rename_axis("law").reset_index().to_dict("records")
+    return json.dumps(plain_json(result), indent=2)
+
+
+def as_dict(estimator: LikelihoodEstimator, counts: dict[str, int]) -> dict[str, Any]:
+    """Return what `as_json` says of one fit."""
     summary = estimator.summary()
     result: dict[str, Any] = {
         "log_likelihood": estimator.log_likelihood_,
@@ -88,7 +106,5 @@ def as_json(
     if isinstance(estimator, JointDiffusionSurvival):
         result["readings"] = estimator.readings().to_dict("index")
     for fit in _laws(estimator).values():
-        result |= {"law": fit._fitted.law.name, **_breaks(estimator)}
-    if ranking is not None:
-        result["ranking"] = ranking.rename_axis("law").reset_index().to_dict("records")
-    return json.dumps(plain_json(result), indent=2)
+        result["law"] = fit._fitted.law.name
+    return result | _breaks(estimator)

@@ -2,38 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from gdsurv._typing import Floats
 from gdsurv.data._fingerprint import Fingerprint, agree
-from gdsurv.estimators._base import SurvivalEstimator
+from gdsurv.estimators._base import LikelihoodEstimator, SurvivalEstimator
 from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._diffusion import DiffusionEstimator
+from gdsurv.estimators._life_table._curves import HazardCurve
+from gdsurv.estimators._life_table._estimator import LifeTableCurve
 
 
-def check_comparable(fits: Mapping[Any, SurvivalEstimator]) -> bool:
+def check_comparable(fits: Mapping[Any, LikelihoodEstimator]) -> bool:
     """Refuse fits that cannot be ranked together. Return whether they have survey weights."""
+    if any(isinstance(fit, LifeTableCurve) for fit in fits.values()):
+        _refuse_faults(fits, _table_fault)
+        return False
     prints: dict[Any, Fingerprint] = {}
     for name, fit in fits.items():
-        if fit._fingerprint is None:
+        if not isinstance(fit, SurvivalEstimator) or fit._fingerprint is None:
             raise ValueError(f"The file of {name!r} does not say what data it had. Fit it again.")
         prints[name] = fit._fingerprint
+    _refuse_faults(fits, _record_fault)
+    return any(each.has_survey_weights for each in prints.values())
+
+
+def _refuse_faults(fits: Mapping[Any, Any], find_fault: Callable[[Any, Any], str | None]) -> None:
     first, *others = fits
     for name in others:
-        fault = _data_fault(prints[first], prints[name])
-        if not fault and _steps(fits[first]) != _steps(fits[name]):
-            fault = (
-                "the Euler scheme's likelihood is biased by the order of its step. "
-                "Fit both with scheme='exact'"
-            )
-        if fault:
+        if fault := find_fault(fits[first], fits[name]):
             raise ValueError(
                 f"The likelihoods of {first!r} and {name!r} are not comparable: {fault}."
             )
-    return any(each.has_survey_weights for each in prints.values())
+
+
+def _record_fault(a: Any, b: Any) -> str | None:
+    fault = _data_fault(a._fingerprint, b._fingerprint)
+    if not fault and _steps(a) != _steps(b):
+        return (
+            "the Euler scheme's likelihood is biased by the order of its step. "
+            "Fit both with scheme='exact'"
+        )
+    return fault
+
+
+def _table_fault(a: Any, b: Any) -> str | None:
+    if not (isinstance(a, LifeTableCurve) and isinstance(b, LifeTableCurve)):
+        return "one is of a life table, and the other of individual records"
+    if (loss := a._settings["loss"]) != b._settings["loss"]:
+        return "their losses differ"
+    if not agree(a._fitted[:, :2], b._fitted[:, :2]):
+        return "their ages differ. Give both the same, as in ages=(1, 99)"
+    kinds = {isinstance(fit._curve, HazardCurve) for fit in (a, b)}
+    is_same = agree(a._fitted[:, 2], b._fitted[:, 2])
+    if len(kinds) > 1 and loss != "least_squares" and not (is_same and loss == "poisson"):
+        return (
+            f"under the {loss} loss a published curve is fitted to dx alone, and a model to other "
+            "counts. Use least squares"
+        )
+    return None if is_same else "their deaths differ. Fit both to one table, with the same total"
 
 
 def _steps(fit: SurvivalEstimator) -> dict[int, float | None]:

@@ -8,11 +8,15 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gdsurv.data._fingerprint import same_covariate
-from gdsurv.estimators._base import SurvivalEstimator
+from gdsurv.estimators._base import LikelihoodEstimator, SurvivalEstimator
 from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._diffusion import DiffusionEstimator
+from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
+from gdsurv.estimators._life_table._curves import LawCurve
+from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._parametric import ParametricSurvival
+from gdsurv.estimators._rows import RowEstimator
 from gdsurv.estimators._system._structure import EFFECTS, Block, Structure
 from gdsurv.models._laws._catalogue import BUILT_IN
 from gdsurv.models._laws._law import Law
@@ -31,7 +35,7 @@ class Nesting(NamedTuple):
     """Whether the larger model's parameters are all determined there."""
 
 
-def nesting(smaller: SurvivalEstimator, larger: SurvivalEstimator) -> Nesting | None:
+def nesting(smaller: LikelihoodEstimator, larger: LikelihoodEstimator) -> Nesting | None:
     """Return how, or None if it is not known to be nested."""
     if isinstance(smaller, CompetingRisks) and isinstance(larger, CompetingRisks):
         others = {cause.code: cause.last for cause in larger._causes}
@@ -40,11 +44,17 @@ def nesting(smaller: SurvivalEstimator, larger: SurvivalEstimator) -> Nesting | 
         if len(found) < len(parts):
             return None
         return Nesting(sum(p.n_boundaries for p in found), all(p.is_regular for p in found))
+    if isinstance(smaller, LifeTableCurve) and isinstance(larger, LifeTableCurve):
+        return _of_curves(smaller, larger)
+    if not (isinstance(smaller, SurvivalEstimator) and isinstance(larger, SurvivalEstimator)):
+        return None
     names = _matching_covariates(smaller, larger)
     if names is None:
         return None
     if isinstance(smaller, ParametricSurvival) and isinstance(larger, ParametricSurvival):
         return _of_laws(smaller, larger, names)
+    if isinstance(smaller, FirstExitSurvival) and isinstance(larger, FirstExitSurvival):
+        return _of_first_exits(smaller, larger, names)
     if isinstance(smaller, DiffusionEstimator) and isinstance(larger, DiffusionEstimator):
         return _of_diffusions(smaller, larger, names)
     return None
@@ -77,7 +87,7 @@ def _within(pairs: Iterable[tuple[Range, Range]], *, is_regular: bool) -> Nestin
     return Nesting(n_boundaries, is_regular)
 
 
-def _ranges(fit: SurvivalEstimator) -> list[Range]:
+def _ranges(fit: LikelihoodEstimator) -> list[Range]:
     return list(zip(fit._estimates.lower.tolist(), fit._estimates.upper.tolist(), strict=True))
 
 
@@ -96,16 +106,14 @@ def _restrictions(smaller: Law, larger: Law) -> Mapping[str, float | None] | Non
     return None
 
 
-def _of_laws(
-    smaller: ParametricSurvival, larger: ParametricSurvival, covariates: dict[str, str]
+def _law_within(
+    inner: Law, own: list[Range], outer: Law, ranges: list[Range], others: list[tuple[Range, Range]]
 ) -> Nesting | None:
-    inner, outer = smaller._fitted.law, larger._fitted.law
+    """Judge two laws by their parameters' ranges, and by `others` as in `_within`."""
     restrictions = _restrictions(inner, outer)
     if restrictions is None:
         return None
-    own, ranges = _ranges(smaller), _ranges(larger)
-    given = dict(zip(inner.parameters, own, strict=False))
-    effects = dict(zip(smaller._encoder.names, own[len(given) :], strict=True))
+    given = dict(zip(inner.parameters, own, strict=True))
     held: dict[str, Range] = {}
     for name, domain in outer.parameters.items():
         whole = (-np.inf if domain.can_be_negative else 0.0, np.inf)
@@ -114,11 +122,53 @@ def _of_laws(
         held[name] = (
             (value, value) if value is not None else whole if is_tied else given.get(name, whole)
         )
-    wanted = [*held.values()]
-    wanted += [effects[covariates[n]] if n in covariates else _ZERO for n in larger._encoder.names]
-    allowed = dict(zip(outer.parameters, ranges, strict=False))
+    allowed = dict(zip(outer.parameters, ranges, strict=True))
     is_singular = any(held[n] == (v, v) != allowed[n] for n, v in outer.singular_at.items())
-    return _within(zip(wanted, ranges, strict=True), is_regular=not is_singular)
+    return _within([*zip(held.values(), ranges, strict=True), *others], is_regular=not is_singular)
+
+
+def _effect_pairs(
+    smaller: RowEstimator, larger: RowEstimator, covariates: dict[str, str]
+) -> list[tuple[Range, Range]]:
+    """Pair the ranges of each of the larger's effects, which end the summary."""
+    own, ranges = (
+        np.array(_ranges(fit)[len(_ranges(fit)) - fit.coef_.size :]).reshape(*fit.coef_.shape, 2)
+        for fit in (smaller, larger)
+    )
+    wanted = np.zeros(ranges.shape)
+    for at, name in enumerate(larger._encoder.names):
+        if name in covariates:
+            wanted[..., at, :] = own[..., smaller._encoder.names.index(covariates[name]), :]
+    return [((a, b), (c, d)) for a, b, c, d in np.concatenate([wanted, ranges], -1).reshape(-1, 4)]
+
+
+def _of_laws(
+    smaller: ParametricSurvival, larger: ParametricSurvival, covariates: dict[str, str]
+) -> Nesting | None:
+    inner, outer = smaller._fitted.law, larger._fitted.law
+    own, ranges = (
+        _ranges(smaller)[: len(inner.parameters)],
+        _ranges(larger)[: len(outer.parameters)],
+    )
+    return _law_within(inner, own, outer, ranges, _effect_pairs(smaller, larger, covariates))
+
+
+def _of_first_exits(
+    smaller: FirstExitSurvival, larger: FirstExitSurvival, covariates: dict[str, str]
+) -> Nesting | None:
+    pairs = zip(_ranges(smaller)[: len(smaller.params_)], _ranges(larger), strict=False)
+    return _within([*pairs, *_effect_pairs(smaller, larger, covariates)], is_regular=True)
+
+
+def _of_curves(smaller: LifeTableCurve, larger: LifeTableCurve) -> Nesting | None:
+    inner, outer, own, ranges = smaller._curve, larger._curve, _ranges(smaller), _ranges(larger)
+    if isinstance(inner, LawCurve) and isinstance(outer, LawCurve):
+        n = len(smaller._scale)
+        scales = list(zip(own[:n], ranges[:n], strict=True))
+        return _law_within(inner.family, own[n:], outer.family, ranges[n:], scales)
+    if (type(inner), inner.name) != (type(outer), outer.name):
+        return None
+    return _within(zip(own, ranges, strict=True), is_regular=True)
 
 
 def _of_diffusions(

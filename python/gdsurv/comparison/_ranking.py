@@ -13,10 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 from gdsurv._warnings import warn
 from gdsurv.comparison._comparable import check_comparable
 from gdsurv.comparison._nesting import Nesting, nesting
-from gdsurv.estimators._base import SurvivalEstimator
+from gdsurv.estimators._base import LikelihoodEstimator
 from gdsurv.estimators._causes import last_step
 from gdsurv.estimators._competing import CompetingRisks
+from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
+from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._parametric import ParametricSurvival
 
 _NO_TEST = {"against": "", "statistic": np.nan, "df": np.nan, "p_value": np.nan, "note": ""}
@@ -30,8 +32,8 @@ def compare(*fits: Any, by: Literal["aic", "bic", "log_likelihood"] = "aic") -> 
     Parameters
     ----------
     *fits : fitted estimators, or one list of them, or one mapping of names to them
-        Laws, diffusion models, `CompetingRisks`, or pipelines that end in one. Likelihoods that
-        are not comparable are refused, such as a joint fit's against a survival-only one's.
+        Any of gdsurv's, or pipelines that end in one. Likelihoods that are
+        not comparable are refused, such as a joint fit's against a survival-only one's.
     by : {"aic", "bic", "log_likelihood"}
         The order, best first. Fits that did not converge come last.
 
@@ -75,7 +77,7 @@ def compare(*fits: Any, by: Literal["aic", "bic", "log_likelihood"] = "aic") -> 
     )
 
 
-def _named(fits: tuple[Any, ...]) -> dict[Any, SurvivalEstimator]:
+def _named(fits: tuple[Any, ...]) -> dict[Any, LikelihoodEstimator]:
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     estimators = [
         last_step(fit) for fit in (given.values() if isinstance(given, Mapping) else given)
@@ -83,7 +85,7 @@ def _named(fits: tuple[Any, ...]) -> dict[Any, SurvivalEstimator]:
     if not estimators:
         raise ValueError("compare needs fitted models, and was given none.")
     for estimator in estimators:
-        if not isinstance(estimator, SurvivalEstimator):
+        if not isinstance(estimator, LikelihoodEstimator):
             raise ValueError(f"compare takes gdsurv's fitted estimators, not {estimator!r}.")
         check_is_fitted(estimator)
     if isinstance(given, Mapping):
@@ -95,16 +97,20 @@ def _named(fits: tuple[Any, ...]) -> dict[Any, SurvivalEstimator]:
     }
 
 
-def _label(estimator: SurvivalEstimator) -> str:
+def _label(estimator: LikelihoodEstimator) -> str:
     if isinstance(estimator, ParametricSurvival):
         return estimator._fitted.law.name
     if isinstance(estimator, CompetingRisks):
         return " + ".join(_label(cause.last) for cause in estimator._causes)
+    if isinstance(estimator, LifeTableCurve):
+        return estimator._curve.name
+    if isinstance(estimator, FirstExitSurvival):
+        return "first_exit"
     return "joint" if isinstance(estimator, JointDiffusionSurvival) else "latent"
 
 
 def _test(
-    larger: SurvivalEstimator, fits: Mapping[Any, SurvivalEstimator], has_survey_weights: bool
+    larger: LikelihoodEstimator, fits: Mapping[Any, LikelihoodEstimator], has_survey_weights: bool
 ) -> dict[str, Any]:
     within = {
         name: how

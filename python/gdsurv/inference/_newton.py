@@ -203,8 +203,9 @@ def approach(problem: Problem, x: Floats, known: Sequence[End]) -> End:
 def ascend(problem: Problem, x: Floats, *, exactly: bool = False) -> End:
     """Climb by Newton steps, each with a fresh curvature: to a maximum, or most of the way."""
     climb = Climb(problem, x)
+    n_steps = round(_MOST_NEWTON_STEPS * np.sqrt(problem.patience))
     enough = climb.negligible if exactly else _ROUGHLY * problem.mean_weight
-    for _ in range(_MOST_NEWTON_STEPS if np.isfinite(climb.value) else 0):
+    for _ in range(n_steps if np.isfinite(climb.value) else 0):
         before, height = climb.x, climb.value
         information = observed_information(problem, climb.x)
         climb.quasi_newton(information, 1, max(enough, problem.noise))
@@ -231,7 +232,7 @@ def refine(
     if guess is not None:
         climb.round(guess)
     information = observed_information(problem, climb.x)
-    for rounds_left in range(_MOST_ROUNDS, 0, -1):
+    for rounds_left in range(round(_MOST_ROUNDS * problem.patience), 0, -1):
         start, height = climb.x, climb.value
         promised = climb.round(information)
         if climb.x is start and not climb.leave_saddle(information):

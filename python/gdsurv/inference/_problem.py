@@ -53,6 +53,8 @@ class Problem(ABC):
     """Whether `information` is at hand for about the cost of a gradient."""
     noise: float = 0.0
     """Gains in the log-likelihood below this may be errors of its approximation."""
+    patience: float = 1.0
+    """The share of the usual rounds of steps after which a climb is given up."""
     n_redundant: int = 0
     """How many of the free parameters `canonical` sets by convention."""
 

@@ -8,19 +8,19 @@ from typing import Any, TypeAlias
 from sklearn.base import clone
 
 from gdsurv.data._outcomes import read_cause_codes
-from gdsurv.estimators._causes import Cause
+from gdsurv.estimators._causes import Cause, SurvivalOnly
 from gdsurv.estimators._competing import CompetingRisks
+from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
+from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.models._laws._custom import CustomLaw
-from gdsurv.saving import _diffusion, _laws, _parts
+from gdsurv.saving import _diffusion, _first_exit, _laws, _life_tables, _parts
 from gdsurv.saving._values import plain_json
 
-Estimator: TypeAlias = (
-    JointDiffusionSurvival | LatentDiffusionSurvival | ParametricSurvival | CompetingRisks
-)
-_SURVIVAL_ONLY = ("LatentDiffusionSurvival", "ParametricSurvival")
+Estimator: TypeAlias = JointDiffusionSurvival | SurvivalOnly | CompetingRisks | LifeTableCurve
+_SURVIVAL_ONLY = ("LatentDiffusionSurvival", "ParametricSurvival", "FirstExitSurvival")
 
 
 def describe(estimator: Any) -> dict[str, Any]:
@@ -29,6 +29,10 @@ def describe(estimator: Any) -> dict[str, Any]:
         return {"estimator": "CompetingRisks"} | _describe_causes(estimator)
     if isinstance(estimator, ParametricSurvival):
         return {"estimator": "ParametricSurvival"} | _laws.describe(estimator)
+    if isinstance(estimator, FirstExitSurvival):
+        return {"estimator": "FirstExitSurvival"} | _first_exit.describe(estimator)
+    if isinstance(estimator, LifeTableCurve):
+        return {"estimator": "LifeTableCurve"} | _life_tables.describe(estimator)
     if isinstance(estimator, JointDiffusionSurvival | LatentDiffusionSurvival):
         return _diffusion.describe(estimator)
     raise ValueError(f"Only gdsurv's estimators can be saved, not a {type(estimator).__name__}.")
@@ -40,6 +44,10 @@ def rebuild(document: dict[str, Any], custom: Sequence[CustomLaw]) -> Estimator:
         return _rebuild_causes(document, custom)
     if document["estimator"] == "ParametricSurvival":
         return _laws.rebuild(document, custom)
+    if document["estimator"] == "FirstExitSurvival":
+        return _first_exit.rebuild(document)
+    if document["estimator"] == "LifeTableCurve":
+        return _life_tables.rebuild(document, custom)
     return _diffusion.rebuild(document)
 
 

@@ -26,7 +26,7 @@ def read_workbook(data: bytes) -> list[Sheet]:
         library = importlib.import_module(name)
     except ImportError as error:
         raise ImportError(
-            f"Reading this workbook needs {name}. Run: pip install 'gdsurv[cli]'"
+            f"Reading this workbook needs {name}. Install it, or gdsurv's 'cli' extra."
         ) from error
     try:
         with warnings.catch_warnings():

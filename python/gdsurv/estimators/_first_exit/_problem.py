@@ -67,6 +67,8 @@ class ExitProblem(SpellProblem):
             self.chart.free_names, spells, centre, scale, n_threads, is_rough
         )
         self._order = 2
+        # The pilot does the climbing. What is still rising after that is an endless ridge.
+        self.patience = 0.5 if is_rough else 0.08
         self.noise = (1e-3 if is_rough else 1e-7) * self.mean_weight
 
     def _with(self, constraints: Constraints, spells: Spells | None = None) -> Self:
@@ -86,7 +88,7 @@ class ExitProblem(SpellProblem):
         if self.scales.are_tied and self._n and x[: self._n].max() > 6:
             return "The fit is degenerate: all events are at one time. Fix c and b."
         if self.runaway(self, x):
-            return "The fit is degenerate: b runs off towards a step in health. Fix or bound b."
+            return "The fit is degenerate: b runs off, as health becomes a step. Fix or bound b."
         return None
 
 

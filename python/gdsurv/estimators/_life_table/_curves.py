@@ -25,11 +25,11 @@ from gdsurv.estimators._life_table._cells import Cells, Intervals, TableScales
 from gdsurv.inference._constraints import Constraints, read_constraints
 from gdsurv.models._diffusion import NON_NEGATIVE, DiffusionModel
 from gdsurv.models._first_exit._family import POWER
-from gdsurv.models._first_exit._likelihood import B_RANGE
+from gdsurv.models._first_exit._likelihood import is_computable
 from gdsurv.models._first_exit._model import FirstExitModel
 from gdsurv.models._first_exit._published import PUBLISHED, Published
 from gdsurv.models._first_exit._solution import Solution
-from gdsurv.models._first_exit._tables import A_RANGE, coordinates
+from gdsurv.models._first_exit._tables import coordinates
 from gdsurv.models._laws._baseline import Baseline
 from gdsurv.models._laws._catalogue import LAWS, PIECEWISE, find_law, law_name
 from gdsurv.models._laws._custom import CustomLaw
@@ -150,13 +150,16 @@ class ExitCurve(FamilyCurve, HazardCurve):
         return super().space(constraints, cells)
 
     def forecast(self, values: Floats, time_unit: float) -> Forecast:
-        a, log_zero = coordinates(np.log(values[:1]), np.log(values[1:2]), float(values[2]))
+        with np.errstate(all="ignore"):
+            a, log_zero = coordinates(np.log(values[:1]), np.log(values[1:2]), float(values[2]))
+        if not is_computable(a[0], a[0], values[2]):
+            raise ValueError("c, ell and b are too far out to compute.")
         return ExitForecast(a, log_zero, float(values[2]), time_unit, 1)
 
     def integrals(self, values: Floats, start: Floats, width: Floats) -> Floats:
         log_c, b = np.log(values[:1]), float(values[2])
         a = coordinates(log_c, np.log(values[1:2]), b)[0][0]
-        if not (A_RANGE[0] < a < A_RANGE[1] and B_RANGE[0] / 2 < b < 2 * B_RANGE[1]):
+        if not is_computable(a, a, b):
             return np.full(len(start), np.nan)
         log_times = np.log(np.maximum(np.append(start, start + width), 1e-100)) - 2 * log_c
         curves = Solution(Boundary(b, -2 * a), float(log_times.max())).of_power(log_times)
@@ -178,6 +181,7 @@ class LawCurve(FamilyCurve, HazardCurve):
     def __init__(self, law: Law, given: str | CustomLaw) -> None:
         super().__init__(law)
         self._given = given
+        self.breaks = list(law.kinks) if isinstance(law, PiecewiseConstant) else None
 
     def space(self, constraints: Constraints, cells: Cells) -> Space:
         spells = cells.as_spells()
@@ -201,7 +205,7 @@ class LawCurve(FamilyCurve, HazardCurve):
 
     def model(self, values: Floats) -> Any:
         params = dict(zip(self.names, values.tolist(), strict=True))
-        return ParametricModel(self._given, breaks=self.family.kinks or None, **params)
+        return ParametricModel(self._given, breaks=self.breaks, **params)
 
 
 class LatentCurve(HazardCurve):

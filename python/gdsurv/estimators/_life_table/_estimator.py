@@ -23,6 +23,7 @@ from gdsurv.estimators._life_table._losses import Counts, Squares
 from gdsurv.estimators._life_table._problem import TableProblem
 from gdsurv.estimators._rows import covariate_table
 from gdsurv.inference._fit import Fit
+from gdsurv.inference._problem import with_jacobian
 from gdsurv.inference._profile import Profile, profile
 from gdsurv.inference._summary import Estimates
 from gdsurv.models._first_exit._model import FirstExitModel
@@ -126,6 +127,10 @@ class LifeTableCurve(LikelihoodEstimator):
         estimates = result.estimates(np.isin(names, shown), tested(tuple(names)), len(cells))
         expected = problem.expected(result.x[:, None])[0, : len(cells)]
         fitted = np.column_stack([cells.age, cells.width, cells.observed, expected])
+        with np.errstate(all="ignore"):
+            jacobian = with_jacobian(problem.values, result.x)[1]
+        self._slopes = jacobian[[names.tolist().index(name) for name in shown]].T
+        self._covariance = result.covariance
         self._settings = copy.deepcopy(self.get_params())
         self._adopt(estimates.in_order(shown), curve, fitted, cells.radix, result)
         return self

@@ -177,7 +177,10 @@ class TableProblem(Problem):
         # A model with a likelihood of records finds its best shape far sooner by that.
         if isinstance(self.space, Problem) and self._n:
             best = maximise(self.space, points)
-            points = [best.x, *(best.rivals[:1] if isinstance(self.space, LatentProblem) else points)]
+            points = [
+                best.x,
+                *(best.rivals[:1] if isinstance(self.space, LatentProblem) else points),
+            ]
         return [self._with_best_scale(x) for x in points]
 
     def _with_best_scale(self, own: Floats) -> Floats:

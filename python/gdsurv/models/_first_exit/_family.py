@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from gdsurv.models._first_exit._likelihood import B_RANGE
 from gdsurv.models._laws._law import POSITIVE, Axis, Family
 from gdsurv.models._laws._scales import Scales
 
@@ -21,7 +20,7 @@ class PowerFamily(Family):
         return {
             "c": Axis(log_age / 2),
             "ell": Axis(lambda p: np.log(p.c) / p.b - log_age, lambda p: 1 / p.b),
-            "b": Axis(1.0, guard=B_RANGE),
+            "b": Axis(1.0, guard=(0.2, 40.0)),
         }
 
     def starts(self, s: Scales) -> list[dict[str, float]]:

@@ -10,7 +10,14 @@ import numpy as np
 import gdcore
 from gdsurv._typing import Flags, Floats
 from gdsurv.data._spells import Spells
-from gdsurv.models._first_exit._tables import A_RANGE, TERMS, coordinates, is_sound, tabulate, threads_for
+from gdsurv.models._first_exit._tables import (
+    A_RANGE,
+    TERMS,
+    coordinates,
+    is_sound,
+    tabulate,
+    threads_for,
+)
 from gdsurv.models._laws._likelihood import Derivatives, Order
 
 PARAMETERS = ("c", "ell", "b")
@@ -20,6 +27,11 @@ _SECOND = np.array([[4, 5, 7], [5, 6, 8], [7, 8, 9]])
 # The widest range of a in one table and the digits wanted of it: for a scout, and for the answer.
 _ROUGH, _FINE = (1.6, 4.5), (1.0, 9.0)
 _NARROWEST, _MOST_TABLES = 0.04, 40
+
+
+def is_computable(least_a: float, most_a: float, b: float) -> bool:
+    """Whether tables can be made. Searches may step a little outside `B_RANGE`."""
+    return A_RANGE[0] < least_a <= most_a < A_RANGE[1] and B_RANGE[0] / 2 < b < 2 * B_RANGE[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +88,7 @@ class ExitLikelihood:
         terms = np.full((10, len(spells)), np.nan)
         widest, digits = _ROUGH if self.is_rough else _FINE
         least, most = float(a.min()), float(a.max())
-        if not (A_RANGE[0] < least <= most < A_RANGE[1] and B_RANGE[0] / 2 < b < 2 * B_RANGE[1]):
+        if not is_computable(least, most, b):
             return terms
         n_cells = int((most - least) / widest) + 1
         cells = np.minimum((a - least) * (n_cells / max(most - least, _NARROWEST)), n_cells - 1)
