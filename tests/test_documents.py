@@ -44,3 +44,13 @@ def test_the_1986_study(shared, tmp_path):
         "figure-1.png",
         "figures-2-to-5.png",
     ]
+
+
+def test_the_first_exit_papers(shared, tmp_path):
+    table = shared / "data" / "life-tables" / "greece_1992_2000_lifetables_derived.csv"
+    script = ROOT / "examples" / "first_exit_papers.py"
+    command = [sys.executable, script, table, "--year", "2000", "--out", tmp_path]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    for expected in ("20.414", "83.522", "1.8717", "beats weibull_density in 2 of 2", "% of peak"):
+        assert expected in output
+    assert len(list(tmp_path.glob("*.png"))) == 4

@@ -88,7 +88,7 @@ def test_loaded_laws_and_competing_risks_are_the_same(pbc, tmp_path, estimator):
     assert (tmp_path / "again.json").read_text() == (tmp_path / "model.json").read_text()
 
 
-@pytest.mark.parametrize("name", ["joint-1", "latent-1", "law-1", "competing-1"])
+@pytest.mark.parametrize("name", ["joint-1", "latent-1", "law-1", "competing-1", "first-exit-1"])
 def test_files_of_every_format_version_still_open(pbc, name):
     """Each was fitted to `pbcseq`, so its stored log-likelihood must come out again."""
     X, y = pbc
@@ -150,6 +150,26 @@ def test_damaged_files_of_laws_are_refused_or_harmless(pbc, tmp_path):
         except ValueError:
             refusals += 1
     assert refusals > 200
+
+
+def test_the_first_format_of_a_life_table_curve_still_opens():
+    loaded, table = gd.load(FORMATS / "life-table-1.json"), gd.datasets.load_us_life_table("male")
+    assert loaded.log_likelihood(table) == pytest.approx(loaded.log_likelihood_, abs=1e-6)
+    assert loaded.summary()["std_error"].notna().all()
+
+
+@pytest.mark.filterwarnings("ignore:X has feature names")
+@pytest.mark.parametrize("name", ["first-exit-1", "life-table-1"])
+def test_damaged_files_of_first_exit_are_refused_or_harmless(pbc, tmp_path, name):
+    X = pbc[0][["age", "sex"]][:1] if name == "first-exit-1" else None
+    path, refusals = tmp_path / "model.json", 0
+    for document in damaged(json.loads((FORMATS / f"{name}.json").read_text())):
+        path.write_text(json.dumps(document))
+        try:
+            assert 0 <= gd.load(path).predict_survival(X, [5])[0, 0] <= 1
+        except ValueError:
+            refusals += 1
+    assert refusals > 60
 
 
 def read_output(result):

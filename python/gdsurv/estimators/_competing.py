@@ -51,7 +51,7 @@ class CompetingRisks(SurvivalEstimator):
     params_ : dict of str to float
         Each name has its cause before it, as in ``"death:shape"``.
     coef_ : ndarray of shape (causes, covariates)
-        A list of arrays, if pipelines give the causes different numbers of covariates.
+        Each cause's ``coef_``; a list of them if their shapes differ.
     model_ : dict
         Each cause's ``model_``.
     log_likelihood_, aic_, bic_ : float
@@ -252,7 +252,7 @@ class CompetingRisks(SurvivalEstimator):
             for name, value in part.params_.items()
         }
         coef = [part.coef_ for part in parts.values()]
-        self.coef_ = np.array(coef) if len(set(map(len, coef))) == 1 else coef
+        self.coef_ = np.array(coef) if len({each.shape for each in coef}) == 1 else coef
         self.unique_times_ = causes[0].last.unique_times_
         named = {f"{cause}:": part._estimates for cause, part in parts.items()}
         self._keep(Estimates.joined(named, n_subjects), None)
