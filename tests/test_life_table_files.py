@@ -375,7 +375,7 @@ def test_percentage_cells_and_hidden_sheets(write):
 
 def test_a_missing_library_names_the_extra(write, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match=r"needs openpyxl.*gdsurv\[cli\]"):
+    with pytest.raises(ImportError, match=r"needs openpyxl.*'cli' extra"):
         gd.read_life_table(write(TWO_SEXES["sheets"]))
 
 

@@ -70,27 +70,22 @@ def fit_law(
     _check_events_at_zero(problem, outcomes)
     result = fit(problem, unbounded)
     _check_custom(cast(LawProblem, result.problem), result.x)
-    _warn_if_centring_helps(problem, result)
+    _warn_of_lost_effects(problem, result)
     return replace(result, notes=_with_origin_notes(result.notes, law, spells))
 
 
-def _warn_if_centring_helps(problem: LawProblem, result: Fit) -> None:
+def _warn_of_lost_effects(problem: LawProblem, result: Fit) -> None:
     """Warn where the far origin of a covariate has swallowed its effect."""
-    if problem.centred_optimum is None:
+    if (effects := problem.centred_effects()) is None:
         return
-    value, x = problem.centred_optimum
-    scout, n = problem.pilot() or problem, len(problem.law.parameters)
-    gain = value - scout.evaluate(problem.start_near(result.problem, result.x))[0]
-    centred, effects = problem.chart.effects(x) / problem.chart.scale, result.estimate[n:]
-    mean, spread = problem.scales.covariates
-    is_lost = (np.abs(mean) > _REMOTE * spread) & (np.abs(effects - centred) > np.abs(centred) / 2)
-    if gain > 2 * problem.mean_weight and is_lost.any():
-        at = int(np.argmax(np.where(is_lost, np.abs(effects - centred) * spread, 0.0)))
+    (centred, gain), n = effects, len(problem.law.parameters)
+    found, (mean, spread) = result.estimate[n:], problem.scales.covariates
+    is_lost = (np.abs(mean) > _REMOTE * spread) & (np.abs(found - centred) > np.abs(centred) / 2)
+    for at in np.flatnonzero(is_lost & (gain > 2 * problem.mean_weight))[:1]:
         warn(
             f"Covariate {problem.constraints.names[n + at]!r} lies far from zero, and the "
             f"{problem.law.name} law cannot absorb the factor that this puts on its hazard. Its "
-            f"effect is {effects[at]:.3g}; centred, it would be {centred[at]:.3g} and fit better. "
-            "Subtract its mean."
+            f"effect is {found[at]:.3g}; centred, it would be {centred[at]:.3g}. Subtract its mean."
         )
 
 

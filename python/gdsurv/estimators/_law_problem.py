@@ -81,7 +81,7 @@ class LawProblem(SpellProblem):
         return points + self._from_centred()
 
     @cached_property
-    def centred_optimum(self) -> End | None:
+    def _centred_optimum(self) -> End | None:
         """Where a far covariate scales the baseline: the pilot's maximum if it were centred."""
         mean, spread = self.scales.covariates
         is_free = ~self.constraints.fixed[len(self.law.parameters) :]
@@ -90,6 +90,15 @@ class LawProblem(SpellProblem):
         centred = (self.pilot() or self)._centred(1.0)
         best = max((ascend(centred, x) for x in self.plain_starts()), key=lambda end: end[0])
         return best if np.isfinite(best[0]) else None
+
+    def centred_effects(self) -> tuple[Floats, Floats] | None:
+        """Return the effects at that maximum, and about what each adds to the log-likelihood."""
+        if self._centred_optimum is None:
+            return None
+        x, gain = self._centred_optimum[1], np.zeros(len(self.chart.scale))
+        curvature = np.diag((self.pilot() or self)._centred(1.0).information(x))
+        gain[self._effects - self._n] = (curvature * x**2 / 2)[self._n :]
+        return self.chart.effects(x) / self.chart.scale, gain
 
     def _centred(self, share: float) -> Self:
         moved = copy.copy(self)
@@ -102,9 +111,9 @@ class LawProblem(SpellProblem):
 
         From effects of zero, a search sees only their pull on the level of the hazard.
         """
-        if self.centred_optimum is None:
+        if self._centred_optimum is None:
             return []
-        scout, x = self.pilot() or self, self.centred_optimum[1]
+        scout, x = self.pilot() or self, self._centred_optimum[1]
         whole = abs(float(self.chart.effects(x) @ np.divide(*self.scales.covariates)))
         before, done, stride = x, 0.0, 0.5
         while (left := whole - done) > 0 and whole < _MOST_LOG_FACTOR:
