@@ -244,3 +244,45 @@ def test_bad_requests():
     assert recovers.survival(120) < 1e-7
     with pytest.raises(ValueError, match="so few are left"):
         recovers.hazard(120)
+
+
+@pytest.mark.parametrize("start", [33, 54.5, 70, 81, 95])
+def test_a_short_burst_of_noise_is_not_missed(start):
+    model = gd.FirstExitModel(
+        13, 0, 1, lambda t: np.where((t >= start) & (t < start + 0.5), 7.0, 1)
+    )
+    assert model.survival(100) == pytest.approx(2 * stats.norm.cdf(13 / np.sqrt(124)) - 1, abs=1e-8)
+
+
+@pytest.mark.parametrize("start", [54, 69, 81])
+def test_a_short_dip_in_health_is_not_missed(start):
+    knots, levels = np.array([0, start, start + 1, start + 2, 200.0]), np.array([13, 13, 1, 13, 13])
+    slopes = np.diff(levels) / np.diff(knots)
+    model = gd.FirstExitModel(
+        health=lambda t: np.interp(t, knots, levels),
+        slope=lambda t: slopes[np.searchsorted(knots, t) - 1],
+    )
+    # Carry the survivors' density across each straight piece, by the bridge's formula.
+    nodes, weights = np.polynomial.legendre.leggauss(600)
+    grid, state, alive = 40 * (1 + nodes[:, None]), np.array([13.0]), np.ones(1)
+    for span, drift in ((start, 0), (1, -12), (1, 12), (1, 0)):
+        moved = stats.norm.pdf(grid, state + drift, np.sqrt(span))
+        alive = 40 * weights * ((moved * -np.expm1(-2 * grid * state / span)) @ alive)
+        state = grid[:, 0]
+    assert model.survival(start + 3) == pytest.approx(alive.sum(), abs=1e-7)
+
+
+def test_noise_that_fades():
+    model = gd.FirstExitModel(13, 0, 1, lambda t: 3 * np.exp(-t / 10))
+    expected = 2 * stats.norm.cdf(13 / np.sqrt(-45 * np.expm1(-12))) - 1
+    assert model.survival(60) == pytest.approx(expected, abs=1e-8)
+    ageing = gd.FirstExitModel(13, 0.025, 5, lambda t: 3 * np.exp(-t / 10))
+    assert ageing.survival(65) == pytest.approx(
+        (ageing.simulate(10**5).time > 65).mean(), abs=0.005
+    )
+    with pytest.raises(ValueError, match="sigma is under a thousandth"):
+        model.survival(150)
+
+
+def test_health_that_soars_has_no_zero():
+    assert gd.FirstExitModel(health=np.exp, slope=np.exp).zero_health_age == np.inf

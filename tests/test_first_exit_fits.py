@@ -163,6 +163,8 @@ def test_a_heavy_tail_has_no_mean():
     assert fit.life_expectancy() == np.inf
     straight = gd.FirstExitSurvival(fixed={"c": 5, "ell": 0.1, "b": 1}).fit(None, Y)
     assert straight.life_expectancy() == pytest.approx(50, rel=1e-7)
+    slow = gd.FirstExitSurvival(fixed={"c": 15, "ell": 1e-5, "b": 1}).fit(None, Y)
+    assert slow.life_expectancy() == pytest.approx(1.5e6, rel=1e-5)
 
 
 def test_chosen_effects_are_nested(fit):
@@ -218,3 +220,9 @@ def test_as_one_of_competing_risks(fit):
 def test_bad_input(settings, rows, y, message):
     with pytest.raises(ValueError, match=message):
         gd.FirstExitSurvival(**settings).fit(rows, y)
+
+
+def test_fixing_c_leaves_a_calendar_year_on_ell_centred():
+    estimator = gd.FirstExitSurvival({"c": 13}, effects="ell")
+    near, far = (clone(estimator).fit(X[["dose"]] + shift, Y) for shift in (0, 2000))
+    assert far.log_likelihood_ == pytest.approx(near.log_likelihood_, abs=1e-6)

@@ -330,3 +330,42 @@ def test_bad_requests():
         gd.LifeTableCurve("skiadas2007").fit(US).life_expectancy()
     with pytest.raises(ValueError, match="no covariates"):
         gd.LifeTableCurve("gompertz").fit(US).predict_survival([[1.0]], [50])
+
+
+@pytest.mark.parametrize(("last", "unit"), [(85, 1), (85, 365.25), (30, 1)])
+def test_the_open_interval_is_followed_to_its_end(last, unit):
+    truth, ages = gd.ParametricModel("gompertz", alpha=-10, beta=0.1), AGES[: last + 1]
+    ends = [*ages[1:], 150]
+    lived = [integrate.quad(truth.survival, a, b)[0] for a, b in zip(ages, ends, strict=True)]
+    deaths = -1e6 * np.diff(truth.survival(ages), append=0)
+    table = gd.LifeTable(ages * unit, deaths=deaths, exposure=1e6 * unit * np.array(lived))
+    fit = gd.LifeTableCurve("gompertz", "poisson", (0, None)).fit(table)
+    assert fit.params_["beta"] * unit == pytest.approx(0.1, abs=1e-4)
+    # Deaths before 30 alone would leave these two undetermined.
+    for curve in ("first_exit", "latent") if last == 85 else ():
+        assert gd.LifeTableCurve(curve, "poisson", (20 * unit, None)).fit(table).converged_
+
+
+def test_multinomial_errors_count_the_real_deaths():
+    table = gd.LifeTable(US.age, deaths=US.dx / 100, exposure=US.Lx / 100)
+    poisson, multinomial = (
+        gd.LifeTableCurve("gompertz", loss, (40, 90)).fit(table) for loss in LOSSES[1:]
+    )
+    assert_allclose(multinomial.summary()["std_error"], poisson.summary()["std_error"], rtol=0.01)
+
+
+def test_curves_side_by_side_share_their_ages_but_not_their_b():
+    rows = gd.fit_life_tables([US], ["first_exit", "skiadas2010", "latent"])
+    alone = gd.LifeTableCurve(ages=(1, US.age[-2])).fit(US)
+    assert rows["sum_of_squares"][0] == pytest.approx(alone.sum_of_squares_)
+    assert rows[["b", "latent_b"]].isna().to_numpy().tolist() == [[0, 1], [0, 1], [1, 0]]
+    with pytest.raises(ValueError, match="Fit them separately"):
+        gd.fit_life_tables([US], ["skiadas2007", "latent"], fixed={"b": 5})
+
+
+def test_a_range_before_the_peak_finds_its_best_optimum():
+    usual, steered = (
+        gd.LifeTableCurve("skiadas2010", "poisson", (20, 60), start=start).fit(US)
+        for start in (None, {"c": 0.33, "ell": 0.0214, "b": 6.16})
+    )
+    assert usual.log_likelihood_ == pytest.approx(steered.log_likelihood_, abs=1e-3)

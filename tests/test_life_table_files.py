@@ -274,7 +274,8 @@ def test_layouts_of_two_sexes(write, name):
 
 
 @pytest.mark.parametrize(
-    "header", ["Age,Deaths,Population", "x,Dx,Ex", "x,nDx,nNx", "age,deaths,person-years"]
+    "header",
+    ["Age,Deaths,Population", "x,Dx,Ex", "x,nDx,nNx", "age,deaths,person-years", "x,Dx,Px"],
 )
 def test_names_for_counts(write, header):
     table = gd.read_life_table(write(f"{header}\n" + rows("{x},{mille},{l}")))
@@ -336,6 +337,8 @@ REFUSED = {
     "mx is above 1": "age,mx\n" + rows("{x},{mille}"),
     "probability of dying or a central rate": "age,mortality rate\n" + rows("{x},{q}", AGES[:-1]),
     "deaths but no exposure": "age,deaths\n" + rows("{x},{l}"),
+    "deaths but no exposure. Head": "age,nKx,nDx\n" + rows("{x},{l},{mille}"),
+    "deaths but no exposure. Head a": "age,PY,dx\n" + rows("{x},{l},{mille}"),
     "both give qx": "age,qx smokers,qx others\n" + rows("{x},{q},{qf}"),
     "qx contradicts lx": "age,qx,lx\n" + rows("{x},{q},{lf}"),
     "may be 100 or 100000": "age;lx\n" + rows("{x};{l:,}"),
@@ -418,3 +421,35 @@ def test_the_ultimate_rates_of_a_select_csv(write):
     with pytest.warns(UserWarning, match="Only the rates by age alone"):
         table = gd.read_life_table(write(text), 2001, "male")
     assert_array_equal(table.qx, QX["male"])
+
+
+def test_rates_that_stop_while_many_live_are_refused(write):
+    text = (
+        "Death rates\nAge,Female,Male\n"
+        + rows("{x},{qf},{q}", AGES[:4])
+        + rows("{x},.,.", AGES[4:])
+    )
+    with pytest.raises(ValueError, match="stop at age 3, when 91% are still alive"):
+        gd.read_life_table(write(text), sex="female")
+
+
+@pytest.mark.parametrize(
+    ("labels", "last"),
+    [
+        (["97", "98", "99", ">99"], 100),
+        (["97", "98", "99", "over 100"], 100),
+        (["70-74", "75-79", "80-84", "Over 84"], 85),
+        (["70-75", "75-80", "80-85", "Over 85"], 85),
+        (["70-74", "75-79", "80-84", "85 years & above"], 85),
+    ],
+)
+def test_ways_to_name_the_open_interval(labels, last):
+    assert gd.LifeTable(labels, lx=[100, 80, 50, 20]).age[-1] == last
+
+
+@pytest.mark.parametrize("scale", ["100 000", "100,000", "100.000", "100000", "1 000 000", "100"])
+def test_a_scale_in_groups_of_digits(write, scale):
+    factor = float("".join(filter(str.isdigit, scale)))
+    lines = "".join(f"{age};{factor * q:.4f}\n" for age, q in zip(AGES, QX["male"], strict=True))
+    table = gd.read_life_table(write(f"Age;Quotient de mortalite pour {scale}\n{lines}"))
+    assert_allclose(table.qx, QX["male"])

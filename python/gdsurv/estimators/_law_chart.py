@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from gdsurv._typing import Floats, Numbers
+from gdsurv._typing import Flags, Floats, Numbers
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._problem import COMPLEX_STEP, stepped
 from gdsurv.models._laws._law import Axis, Family, Values, check_value
@@ -36,7 +36,7 @@ class LawChart:
             check_value(law, name, constraints.range_of(name)[0], f"fixed[{name!r}]")
         self.free = np.flatnonzero(~self._fixed)
         self.free_names = tuple(self._names[j] for j in self.free if j < n)
-        self.centre = mean if self._can_centre(constraints) else np.zeros(len(mean))
+        self.centre = np.where(self._can_centre(constraints), mean, 0.0)
         is_curved = any(callable(part) for name in self.free_names for part in axes[name][:2])
         unit = np.eye(len(self.free_names))
         shifts = np.hstack([np.zeros((len(unit), 1)), *[unit, -unit] * is_curved]) * _DIFFERENCE
@@ -65,7 +65,9 @@ class LawChart:
         """Return the mean and spread of the covariate behind each effect."""
         return self._scales.covariates
 
-    def _can_centre(self, constraints: Constraints) -> bool:
+    def _can_centre(self, constraints: Constraints) -> bool | Flags:
+        """Say so for all effects, or for each."""
+
         def moves(name: str, end: float) -> bool:
             if np.isinf(end) or end == constraints.least[self._names.index(name)]:
                 return False

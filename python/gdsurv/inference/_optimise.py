@@ -49,6 +49,7 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
         ends = [end for end in ends if end[0] >= least]
     proper: list[Optimum] = []
     degenerate: list[Optimum] = []
+    impossible: list[Optimum] = []
     tried: list[float] = []
     # How far below the best a rough end may be and still overtake it.
     margin = problem.mean_weight + (0.0 if pilot is None else 2e-3 * problem.size)
@@ -68,12 +69,15 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
             guess = observed_information(pilot, x)
         to_beat = max((optimum.log_likelihood for optimum in proper), default=-np.inf)
         optimum = _finish(problem, x, guess, to_beat)
-        if problem.degeneracy(optimum.x):
+        if not np.isfinite(optimum.log_likelihood):
+            # What a pilot allows, all of the data may not.
+            impossible.append(optimum)
+        elif problem.degeneracy(optimum.x):
             degenerate.append(optimum)
         else:
             proper.append(optimum)
             leader = value if leader is None else leader
-    best = max(proper or degenerate, key=lambda optimum: optimum.log_likelihood)
+    best = max(proper or degenerate or impossible, key=lambda optimum: optimum.log_likelihood)
     floor = best.log_likelihood - _REGION * problem.mean_weight
     if pilot is not None:
         # Each check costs a pass over all the data, so repeats of a finished end are skipped.

@@ -38,7 +38,7 @@ def read_working(
     return (
         to_array(document["working"]["law"], (n_parameters,), "the working parameters"),
         to_array(document["working"]["coef"], effects, "the working effects"),
-        to_array(document["units"]["covariate"], effects[-1:], "the covariates' centres"),
+        to_array(document["units"]["covariate"], effects, "the covariates' centres"),
         unit,
         to_array(
             document["slopes"], (n, n_parameters + math.prod(effects)), "slopes", finite=False

@@ -27,6 +27,7 @@ _BELOW = r"(?:<|lt|under|less|below|unter|moins|menos|menor(?:es)?|meno di)"
 _NUMBER = r"(\d{1,6}(?:[.,]\d+)?)"
 _RANGE = re.compile(rf"{_NUMBER} ?(?:-+|to|t|a|bis|tot|al|_) ?(?:{_BELOW} ?)?{_NUMBER}")
 _OPEN = re.compile(rf"{_NUMBER} ?(?:{_ABOVE}|-|- ?(?:w|\u03c9|inf|\u221e))|{_ABOVE} ?{_NUMBER}")
+_STRICTLY_ABOVE = re.compile(r"\s*(?:>(?!=)|over|above|older than|more than)", re.IGNORECASE)
 # Dots that lead the eye to the next column, or a footnote's mark.
 _TAIL = re.compile(r"(?: ?\.)+$| ?[(\[]\w[)\]]$|(?<=[ a-z+])\d[)/]$|(?<=[a-z]{3})\d$(?<!lt\d)")
 
@@ -64,7 +65,7 @@ def _read_label(label: str) -> Interval | None:
         text = f"{found[1]}-{found[2]}"
     if not re.fullmatch(r"(?:age|under)\d", text):
         text = _TAIL.sub("", text)
-    text = re.sub(r"(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d)|(?<=age)(?=lt)|(?<=y)_|['\u2019]", " ", text)
+    text = re.sub(r"(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d)|(?<=age)(?=lt)|(?<=y)_|['\u2019&]", " ", text)
     text = " ".join(_FILLER.sub(" ", re.sub(r"\b(?:one|un|uno)\b", "1", text)).split())
 
     def number(digits: str) -> float:
@@ -115,6 +116,11 @@ def read_ages(values: Any) -> Ages:
         "Write ages that are not negative, as in 40, '1-4' or '100+'.",
     )
     start, end = np.array(intervals, dtype=np.float64).T
+    # After "99" or "80-84", "over 99" and ">84" start a year on.
+    for at in np.flatnonzero(np.isinf(end)):
+        is_taken = (np.fmax(start, end)[~np.isinf(end)] == start[at]).any()
+        is_inclusive = np.isnan(end).any() or np.isin(end[np.isfinite(end)] + 1, start).sum() > 1
+        start[at] += is_taken and is_inclusive and bool(_STRICTLY_ABOVE.match(str(labels[at])))
     order = np.argsort(start, kind="stable")
     start, end = start[order], end[order]
     refuse_ages(np.diff(start) == 0, start, "There is more than one row", "Keep one for each age.")

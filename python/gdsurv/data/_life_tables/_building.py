@@ -9,6 +9,7 @@ import numpy as np
 from gdsurv._typing import Floats
 from gdsurv.data._life_tables._ages import Ages, read_age, read_ages, refuse_ages
 from gdsurv.data._life_tables._agreement import following
+from gdsurv.data._life_tables._completion import FEW_SURVIVORS
 from gdsurv.data._life_tables._draft import Column, Draft
 from gdsurv.data._life_tables._measures import Measured, settle
 from gdsurv.data._sheets._numbers import SHARES, decimal_marks, read_number
@@ -20,7 +21,8 @@ _OLD_AGE = 80
 def table_arguments(draft: Draft) -> dict[str, Any]:
     """Read a draft's cells as numbers, with rates as plain fractions."""
     ages = draft_ages(draft)
-    found = settle([Measured(h, values[ages.order]) for h, values in draft_numbers(draft)])
+    measured = [Measured(h, values[ages.order]) for h, values in draft_numbers(draft)]
+    found = settle(measured, draft.has_unread)
     widths = found.pop("width", None)
     columns = {name: column.values for name, column in found.items()}
     for name in ("deaths", "exposure"):
@@ -44,6 +46,8 @@ def table_arguments(draft: Draft) -> dict[str, Any]:
         )
     if columns.keys() - {"lx", "Tx", "ex"}:
         _refuse_gaps(ages, widths)
+    if draft.is_cut:
+        _refuse_early_end(ages, columns)
     age = [draft.age[at] for at in ages.order]
     return {"age": age, **columns, "year": draft.labels.year, "sex": draft.labels.sex}
 
@@ -97,6 +101,28 @@ def _implied_scale(name: str, columns: dict[str, Floats], ages: Ages) -> float:
     ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
     power = np.log10(np.median(ratios)) if len(ratios) else 0.0
     return float(10 ** np.round(power)) if power > 1.9 and abs(power - round(power)) < 0.1 else 1.0
+
+
+def _refuse_early_end(ages: Ages, columns: dict[str, Floats]) -> None:
+    """Refuse rates that stop while many live, as those of a cohort that is not yet extinct."""
+    if {"ex", "Tx"} & columns.keys():
+        return
+    width = np.append(ages.width[:-1], ages.last_width)
+    with np.errstate(all="ignore"):
+        if "qx" in columns:
+            alive = np.nanprod(1 - columns["qx"])
+        elif "lx" in columns:
+            alive = columns["lx"][-1] / columns["lx"][0]
+        elif "dx" in columns:
+            return
+        else:
+            rate = columns["mx"] if "mx" in columns else columns["deaths"] / columns["exposure"]
+            alive = np.exp(-np.nansum(rate * width))
+    if alive > FEW_SURVIVORS:
+        raise ValueError(
+            f"The values stop at age {ages.start[-1]:g}, when {alive:.0%} are still alive. Fill in "
+            "the rest or, to end the table there, remove the later rows."
+        )
 
 
 def _refuse_gaps(ages: Ages, widths: Measured | None) -> None:

@@ -28,6 +28,10 @@ class Draft:
     columns: list[Column]
     sheet: str = ""
     delimiter: str | None = None
+    # Whether it has a column of numbers whose heading is not understood.
+    has_unread: bool = False
+    # Whether its values stop before the ages do.
+    is_cut: bool = False
 
     @property
     def measures(self) -> set[str | None]:

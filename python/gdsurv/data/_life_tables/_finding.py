@@ -82,6 +82,10 @@ def _under_header(
             for at, text in keys.items()
             if role_of(text) == "width" and at in span
         ]
+        has_unread = any(
+            text and not role_of(text) and is_number(records[0].cells[at])
+            for at, text in keys.items()
+        )
         identity = [ages[0]] if measure_column is None else [ages[0], measure_column]
         for labels, group in group_records(records, keys, identity).items():
             for own, table in tables.items():
@@ -96,9 +100,9 @@ def _under_header(
                 if kept:
                     age = [record.cells[ages[0]] for record in kept]
                     numbers = [record.at + sheet.first_row for record in kept]
-                    yield Draft(
-                        own.over(labels), age, numbers, columns, sheet.name, sheet.delimiter
-                    )
+                    is_cut = measure_column is None and len(kept) < len(group)
+                    place = (sheet.name, sheet.delimiter)
+                    yield Draft(own.over(labels), age, numbers, columns, *place, has_unread, is_cut)
 
 
 def _check_alignment(

@@ -66,7 +66,7 @@ _DERIVED = re.compile(
     r"|expected deaths|[ms] e)\b"
 )
 _DERIVED_ABBREVIATIONS = frozenset({"se", "sd", "std", "ci", "var", "ln", "lo", "hi", "lcl", "ucl"})
-_POWER = r"(10{2,6}|10{0,2}(?:[ ,.']000)+)(?![.,]?\d)"
+_POWER = r"(10{0,2}(?:[ ,.']000)+|10{2,6})(?![.,]?\d)"
 _PER = r"(?:per|pour|por|par|pro|je|auf|op|na)"
 _SCALE = re.compile(rf"(?:\b{_PER}|(?<![a-z])x|[/*\u00d7]) ?{_POWER}|^{_POWER} ?[x\u00d7]? ?n?[qm]")
 _NAMED_SCALES = {

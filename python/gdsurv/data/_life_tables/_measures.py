@@ -22,12 +22,12 @@ class Measured(NamedTuple):
     values: Floats
 
 
-def settle(columns: Sequence[Measured]) -> dict[str, Measured]:
+def settle(columns: Sequence[Measured], has_unread: bool) -> dict[str, Measured]:
     """Return one column for each of LifeTable's arguments that the table gives."""
     columns = _without_commutation([c for c in columns if not np.isnan(c.values).all()])
     names = [column.heading.measure or "" for column in columns]
     _settle_survivors(columns, names)
-    _settle_counts(columns, names)
+    _settle_counts(columns, names, has_unread)
     found: dict[str, Measured] = {}
     for name in dict.fromkeys(names):
         rivals = [column for column, other in zip(columns, names, strict=True) if other == name]
@@ -81,16 +81,23 @@ def _settle_survivors(columns: Sequence[Measured], names: list[str]) -> None:
             names[either[0]] = "lx"
 
 
-def _settle_counts(columns: Sequence[Measured], names: list[str]) -> None:
+def _settle_counts(columns: Sequence[Measured], names: list[str], has_unread: bool) -> None:
     """Tell a population's deaths and exposure from a life table's dx, ex and Lx."""
     has_deaths = "deaths" in names or any(column.heading.letter == "D" for column in columns)
     for at, (heading, values) in enumerate(columns):
         long = heading.letter in ("E", "e") and np.nanmax(values) > _LONGEST_LIFE
         lived = names[at] == "Lx" and not heading.letter and "lx" not in names
+        is_population = names[at] == "px" and heading.letter == "P" and np.nanmax(values) > 1
         if (long and (has_deaths or "lx" not in names)) or (
-            has_deaths and (lived or names[at] == "Nx") and "exposure" not in names
+            has_deaths and (lived or names[at] == "Nx" or is_population) and "exposure" not in names
         ):
             names[at] = "exposure"
+    if "exposure" not in names and not {"lx", "qx", "mx"} & set(names):
+        for at, (heading, values) in enumerate(columns):
+            # Beside a column that may be an exposure, a total that is no radix is of real deaths.
+            is_doubtful = heading.letter == "D" or has_unread or "px" in names or "Nx" in names
+            if names[at] == "dx" and is_doubtful and not _is_radix(np.nansum(values)):
+                names[at] = "deaths"
     if "exposure" in names and "deaths" not in names:
         dying = [at for at, name in enumerate(names) if name == "dx"]
         capitals = [at for at in dying if columns[at].heading.letter == "D"]
@@ -123,8 +130,8 @@ def _settle_stand_ins(found: dict[str, Measured]) -> None:
         )
     elif deaths:
         raise ValueError(
-            "It has deaths but no exposure. Add a column of exposure or give its file as "
-            "exposures=; or, if these are a life table's deaths, head them dx."
+            "It has deaths but no exposure. Head a column 'exposure', or give its file as "
+            "exposures=. If these are a life table's deaths, head them dx, with no other column."
         )
     else:
         raise ValueError("No column with values gives qx, mx, lx, dx, or deaths with exposure.")

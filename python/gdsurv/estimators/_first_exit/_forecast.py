@@ -15,7 +15,7 @@ from gdsurv.estimators._rows import weighted_sum
 from gdsurv.models._first_exit._tables import A_RANGE, coordinates, row_curves
 
 # In typical lifetimes.
-_FOR_EVER = 1e8
+_FOR_EVER = 1e13
 _LOG_LIMIT = 700.0
 
 
@@ -26,8 +26,8 @@ class FittedExit:
     working: Floats
     """c, ell and b."""
     coef: Floats
-    """(2, covariates)"""
     centre: Floats
+    """Both (2, covariates)."""
     time_unit: float
     """A typical lifetime."""
     slopes: Floats
@@ -38,8 +38,8 @@ class FittedExit:
     def forecast(self, covariates: Floats, n_threads: int | None) -> ExitForecast:
         """Return the rows' future from time 0."""
         log_c, log_ell = (
-            np.log(value) + weighted_sum(covariates - self.centre, effects)
-            for value, effects in zip(self.working, self.coef, strict=False)
+            np.log(value) + weighted_sum(covariates - centre, effects)
+            for value, effects, centre in zip(self.working[:2], self.coef, self.centre, strict=True)
         )
         b = float(self.working[2])
         a, log_zero = coordinates(log_c, log_ell, b)

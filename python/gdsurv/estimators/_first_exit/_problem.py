@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from gdsurv._threads import thread_count
-from gdsurv._typing import Floats, Numbers
+from gdsurv._typing import Flags, Floats, Numbers
 from gdsurv.data._columns import as_list
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_spells, refuse_no_events
@@ -38,8 +38,9 @@ class ExitChart(LawChart):
         mean, spread = self._scales.covariates
         return np.tile(mean, 2), np.tile(spread, 2)
 
-    def _can_centre(self, constraints: Constraints) -> bool:
-        return all(constraints.range_of(name) == (0, np.inf) for name in MOVED)
+    def _can_centre(self, constraints: Constraints) -> Flags:
+        is_free = [constraints.range_of(name) == (0, np.inf) for name in MOVED]
+        return np.repeat(is_free, len(self.scale) // 2)
 
     def moved(self, p: Values, coef: Numbers, shift: Floats) -> dict[str, Any]:
         halves = zip(MOVED, np.split(shift, 2), np.split(coef, 2), strict=True)
@@ -62,7 +63,7 @@ class ExitProblem(SpellProblem):
         is_rough: bool = False,
     ) -> None:
         super().__init__(POWER, spells, constraints, scales)
-        centre, scale = (np.split(each, 2)[0] for each in (self.chart.centre, self.chart.scale))
+        centre, scale = (each.reshape(2, -1) for each in (self.chart.centre, self.chart.scale))
         self.likelihood = ExitLikelihood(
             self.chart.free_names, spells, centre, scale, n_threads, is_rough
         )

@@ -19,7 +19,9 @@ from gdsurv.data._spells import Spells, read_spells
 from gdsurv.models._laws._scales import Scales
 
 LOSSES = ("least_squares", "poisson", "multinomial")
-_MOST_PARTS, _OPEN_PARTS = 25, 60
+_MOST_PARTS = 25
+# An open interval's parts, over the width of those before it. They reach 25,000 times that.
+_OPEN = 1.025 ** np.maximum(np.arange(300) - 40, 0)
 # How many deaths stand for the table's, when it is searched as if it were a cohort.
 _COHORT_DEATHS = 1000.0
 
@@ -46,14 +48,19 @@ class Intervals:
 
     @cached_property
     def parts(self) -> Parts:
-        """An open interval is followed for a while, in parts like those before it."""
+        """An open interval is followed until nobody can be left, in parts that grow."""
         is_open = np.isinf(self.width)
         counts = np.clip(np.round(self.width), 1, _MOST_PARTS).astype(np.int64)
         widths = self.width / counts
-        counts[is_open], widths[is_open] = _OPEN_PARTS, np.append(1.0, widths[~is_open])[-1]
+        counts[is_open], widths[is_open] = len(_OPEN), np.append(1.0, widths[~is_open])[-1]
         first, owner = np.cumsum(counts) - counts, np.repeat(np.arange(len(self)), counts)
         start = self.age[owner] + widths[owner] * (np.arange(len(owner)) - first[owner])
-        return Parts(start, widths[owner], first, owner)
+        width = widths[owner]
+        if is_open.any():
+            (age,), (unit,) = self.age[is_open], widths[is_open]
+            width[is_open[owner]] = unit * _OPEN
+            start[is_open[owner]] = age + unit * (np.cumsum(_OPEN) - _OPEN)
+        return Parts(start, width, first, owner)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +110,7 @@ class TableScales(Scales):
 
     def __init__(self, cells: Cells) -> None:
         super().__init__(cells.as_spells())
-        self._widths = cells.parts.width
+        self._widths = cells.parts.width[cells.parts.first]
 
     @property
     def steepest(self) -> tuple[float, float]:
@@ -121,10 +128,7 @@ def read_cells(table: Any, ages: Any, total: Any, loss: Any, *, has_hazard: bool
                 "with read_life_table, and fit several tables with fit_life_tables."
             )
         table = LifeTable.from_frame(table)
-    if ages is None:
-        used = np.isfinite(table.width) & (has_hazard | (table.age > 0))
-    else:
-        used = _chosen(table.age, ages)
+    used = usual_ages(table, has_hazard=has_hazard) if ages is None else _chosen(table.age, ages)
     observed, exposure = table.dx[used], None
     if loss == "poisson" and has_hazard:
         has_counts = table.deaths is not None and table.exposure is not None
@@ -142,6 +146,9 @@ def read_cells(table: Any, ages: Any, total: Any, loss: Any, *, has_hazard: bool
         raise ValueError("The table has no deaths at the chosen ages. Widen ages.")
     if total is not None and not as_number(total, "total") > 0:
         raise ValueError(f"total must be positive, not {total!r}.")
+    if total is None and loss != "least_squares" and exposure is None and table.deaths is not None:
+        # dx counts a radix. The real deaths say how much the table knows.
+        total = float(table.deaths[used].sum()) or None
 
     def scaled(counts: Floats, deaths: Floats) -> Floats:
         return counts * (1.0 if total is None else as_number(total, "total") / deaths.sum())
@@ -156,6 +163,11 @@ def read_cells(table: Any, ages: Any, total: Any, loss: Any, *, has_hazard: bool
         table.ax[used],
         float(scaled(later, dx).sum()),
     )
+
+
+def usual_ages(table: LifeTable, *, has_hazard: bool) -> Flags:
+    """Flag the closed intervals; for a published curve, without the one from birth."""
+    return np.asarray(np.isfinite(table.width) & (has_hazard | (table.age > 0)))
 
 
 def _chosen(starts: Floats, ages: Any) -> Flags:

@@ -89,7 +89,8 @@ class PublishedCurve(FamilyCurve):
 
     def shares(self, values: Floats, intervals: Intervals, first: float) -> Floats:
         parts = intervals.parts
-        deaths = np.where(parts.start > 0, np.exp(self.family.log_deaths(values, parts.start)), 0.0)
+        ages = parts.start + np.maximum(parts.width - 1, 0.0) / 2
+        deaths = np.where(ages > 0, np.exp(self.family.log_deaths(values, ages)), 0.0)
         return np.add.reduceat(deaths * parts.width, parts.first)
 
     def model(self, values: Floats) -> Any:
@@ -133,10 +134,12 @@ class HazardCurve(Curve):
         hazard = self.midway(values, start, width, integrals)
         if len(owner) == len(first):
             return hazard
-        integrals = np.minimum(integrals, 1e3)
+        # Far into an open interval, a hazard may overflow.
+        is_far = np.isinf(intervals.width)[owner] & (np.arange(len(owner)) > first[owner])
+        integrals = np.where(is_far, np.fmin(integrals, 1e3), np.minimum(integrals, 1e3))
         before = np.cumsum(integrals) - integrals
-        lived = np.exp(before[first][owner] - before) * special.exprel(-integrals)
-        deaths = np.where(lived > 0, lived * hazard, lived)
+        lived = np.exp(before[first][owner] - before) * special.exprel(-integrals) * width
+        deaths = np.where(is_far & (lived < 1e-30 * width), 0.0, lived * hazard)
         return np.add.reduceat(deaths, first) / np.add.reduceat(lived, first)
 
 

@@ -50,7 +50,8 @@ class LifeTableCurve(LikelihoodEstimator):
         The intervals that start from one to the other, both included; None stands for no limit.
         By default, all but the open one, and for a published curve all but age 0.
     total : float, optional
-        The deaths at those ages are scaled to this sum. Errors by likelihood take it for real.
+        The deaths at those ages are scaled to this sum. Errors by likelihood take it for the real
+        number, which by default is that of the table's `deaths`, or failing those of `dx`.
     fixed : mapping of str to float, optional
         Parameters to hold. With all of them fixed, `fit` only evaluates.
     start : mapping of str to float, optional
@@ -159,7 +160,7 @@ class LifeTableCurve(LikelihoodEstimator):
         Returns
         -------
         ndarray of shape (ages,)
-            On the scale of the fitted table's `dx`, after any `total`.
+            On the scale of the fitted table's `dx`, after any scaling to a total.
         """
         check_is_fitted(self)
         starts = as_times(ages, "ages")

@@ -16,13 +16,15 @@ from gdsurv.data._life_tables._labels import as_sex
 from gdsurv.data._life_tables._reading import read_life_tables
 from gdsurv.data._life_tables._table import LifeTable
 from gdsurv.data._messages import first_few
-from gdsurv.estimators._life_table._cells import read_cells
-from gdsurv.estimators._life_table._curves import curve_name, find_curve
+from gdsurv.estimators._life_table._cells import read_cells, usual_ages
+from gdsurv.estimators._life_table._curves import LATENT, curve_name, find_curve
 from gdsurv.estimators._life_table._estimator import LifeTableCurve, entry_names
+from gdsurv.models._first_exit._published import PUBLISHED
 from gdsurv.models._laws._catalogue import PIECEWISE
 from gdsurv.models._laws._custom import CustomLaw
 
 _CONSTRAINTS = ("fixed", "start", "bounds")
+_WITH_POWER = {"first_exit", "skiadas2007", "skiadas2010"}
 _FIGURES = ("sum_of_squares", "log_likelihood", "aic", "zero_health_age")
 
 
@@ -49,7 +51,7 @@ def fit_life_tables(
     ----------
     tables : LifeTables, or the path of a file that `read_life_tables` opens
     curve : str, CustomLaw or a sequence of them
-        As in `LifeTableCurve`.
+        As in `LifeTableCurve`. If any is a published one, all leave out age 0 by default.
     n_jobs : int, optional
         How many processes joblib uses.
     **settings
@@ -100,19 +102,29 @@ def attempt_all(
 
 def as_frame(attempts: Sequence[Attempt]) -> pd.DataFrame:
     """Return a row for each."""
-    groups = zip(*map(_row, attempts), strict=True)
+    curves = {attempt.curve for attempt in attempts}
+    groups = zip(*(_row(attempt, curves) for attempt in attempts), strict=True)
     return pd.concat([pd.DataFrame(list(group)) for group in groups], axis="columns")
 
 
-def _row(attempt: Attempt) -> tuple[dict[str, Any], ...]:
+def _row(attempt: Attempt, curves: set[str]) -> tuple[dict[Any, Any], ...]:
     """Return groups of columns, so that curves' parameters stay side by side."""
     table, curve, fit, messages = attempt
-    errors = {} if fit is None else fit.summary()["std_error"].to_dict()
+    summary = pd.DataFrame(columns=["estimate", "std_error"]) if fit is None else fit.summary()
+    if curve == LATENT and curves & _WITH_POWER:
+        summary = summary.rename({"b": "latent_b"})
+    if (
+        fit is not None
+        and curve in PUBLISHED
+        and curves - set(PUBLISHED)
+        and fit.loss != "least_squares"
+    ):
+        messages = [*messages, "Its likelihood is of dx alone: rank it by compare, not by aic."]
     return (
         {"year": table.year, "sex": table.sex, "curve": curve},
-        {} if fit is None else fit.params_,
+        summary["estimate"].to_dict(),
         {name: np.nan if fit is None else getattr(fit, f"{name}_") for name in _FIGURES},
-        {f"{name}_std_error": error for name, error in errors.items()},
+        {f"{name}_std_error": error for name, error in summary["std_error"].items()},
         {"converged": fit is not None and fit.converged_, "note": " ".join(messages)},
     )
 
@@ -134,6 +146,18 @@ def _each_curves_settings(
     settings = settings | {key: _of_sex(settings[key], key, table.sex) for key in _CONSTRAINTS}
     if len(curves) == 1:
         return [settings | {"curve": curves[0]}]
+    if (
+        LATENT in names
+        and set(names) & _WITH_POWER
+        and any("b" in settings[k] for k in _CONSTRAINTS)
+    ):
+        raise ValueError(
+            "b is a power in one curve and the noise in 'latent'. Fit them separately."
+        )
+    usual = table.age[usual_ages(table, has_hazard=False)]
+    if settings["ages"] is None and set(names) & set(PUBLISHED) and len(usual):
+        # Figures that stand side by side must be of the same ages.
+        settings["ages"] = (float(usual[0]), float(usual[-1]))
     each, known = [], set[str]()
     for curve, name in zip(curves, names, strict=True):
         breaks = settings["breaks"] if name == PIECEWISE or PIECEWISE not in names else None

@@ -13,6 +13,7 @@ from gdsurv.models._first_exit._pieces import octaves, tabulate
 
 # Of the last time or of 1, whichever is less: what comes before is too short to matter.
 EARLIEST = 2.0**-60
+_SLOWEST = 1e-6
 
 
 def function_of_time(function: Any, name: str) -> Coefficient:
@@ -55,7 +56,7 @@ class VaryingClock(Clock):
 
     def __init__(self, sigma: Coefficient, until: float) -> None:
         self._sigma = sigma
-        edges = octaves(EARLIEST * min(until, 1.0), until)
+        edges = octaves(EARLIEST * min(until, 1.0), until * (1 + 1e-6))
         rough = float(np.diff(edges)[edges[1:] <= 1] @ self.rate(edges[1:][edges[1:] <= 1]))
         self._rates = tabulate(self.rate, edges, rough, "sigma")
         self._total = self._rates.integral(float(edges[0] * self.rate(edges[:1])[0]))
@@ -73,6 +74,16 @@ class VaryingClock(Clock):
     def variance(self, times: Floats) -> Floats:
         first = self._total.edges[0]
         return np.where(times < first, self.at_edges[0] * (times / first), self._total(times))
+
+    def refuse_standstill(self) -> None:
+        """Raise if the noise all but stops, so that the variance no longer tells the time."""
+        edges = self._total.edges
+        middle = (edges[:-1] + edges[1:]) / 2
+        if (is_still := self.rate(middle) * middle < _SLOWEST * self.at_edges[:-1]).any():
+            raise ValueError(
+                f"By time {middle[is_still][0]:.4g}, sigma is under a thousandth of its usual "
+                "size until then, too little for the exact density. Give it a floor, or simulate."
+            )
 
     def time(self, variances: Floats) -> Floats:
         edges = self._total.edges

@@ -39,7 +39,10 @@ class Health(ABC):
     def boundary(self, clock: Clock, until: float) -> Boundary:
         """Return it against the clock's variance, up to `until`, in the kernel's units."""
         unit = self.start**2
-        end = clock.at_edges[-1] if isinstance(clock, VaryingClock) else np.inf
+        end = np.inf
+        if isinstance(clock, VaryingClock):
+            clock.refuse_standstill()
+            end = clock.at_edges[-1]
         edges = octaves(EARLIEST * min(until / unit, 1.0), max(until / unit, 1e-200))
         edges = np.unique(np.minimum(edges, end / unit))
         moved = np.abs(self.at(clock.time(unit * edges)) / self.start - 1) > 0.01
@@ -130,12 +133,14 @@ class UsersHealth(Health):
 
     def first_zero(self) -> float:
         before = 0.0
-        # An octave at a time, since a function may overflow soon after its zero.
+        # An octave at a time, since a function may overflow once it is far from zero.
         for octave in range(-40, 50):
-            times = 2.0 ** (octave + np.arange(1, 101) / 100)
-            if (is_down := self.at(times) <= 0).any():
+            times = 2.0 ** (octave + np.arange(1, 513) / 512)
+            if (is_down := (values := self.at(times)) <= 0).any():
                 at = int(np.argmax(is_down))
                 bracket = times[at - 1] if at else before, times[at]
                 return optimize.brentq(lambda t: self.at(np.array([t]))[0], *bracket, xtol=1e-300)
+            if values[-1] > 1e12 * self.start:
+                break
             before = times[-1]
         return np.inf

@@ -42,7 +42,7 @@ class ExitLikelihood:
     spells: Spells
     centre: Floats
     scale: Floats
-    """One for each covariate."""
+    """(2, covariates)"""
     n_threads: int
     is_rough: bool = False
 
@@ -51,10 +51,11 @@ class ExitLikelihood:
         terms = self._terms(values, effects)
         terms *= self.spells.weight
         sums, design, own = terms.sum(axis=1), self._design, self._is_free
-        gradient = np.concatenate([sums[1:4][own], (terms[1:3] @ design.T).ravel()])
-        mixed = (terms[_SECOND[own][:, :2]] @ design.T).reshape(own.sum(), len(effects))
+        by_effects = [design[i] @ terms[1 + i] for i in range(2)]
+        gradient = np.concatenate([sums[1:4][own], *by_effects])
+        mixed = np.hstack([terms[_SECOND[own, i]] @ design[i].T for i in range(2)])
         square = np.block(
-            [[(design * terms[k]) @ design.T for k in row] for row in _SECOND[:2, :2]]
+            [[(design[i] * terms[_SECOND[i, j]]) @ design[j].T for j in range(2)] for i in range(2)]
         )
         hessian = np.block([[sums[_SECOND[own][:, own]], mixed], [mixed.T, square]])
         return Derivatives(float(sums[0]), gradient, hessian)
@@ -62,7 +63,7 @@ class ExitLikelihood:
     def scores(self, values: Floats, effects: Floats) -> Floats:
         """Return each spell's unweighted gradient, of shape (parameters + effects, spells)."""
         first = self._terms(values, effects)[1:4]
-        return np.vstack([first[self._is_free], first[0] * self._design, first[1] * self._design])
+        return np.vstack([first[self._is_free], *(first[:2, None] * self._design)])
 
     @cached_property
     def _is_free(self) -> Flags:
@@ -70,7 +71,7 @@ class ExitLikelihood:
 
     @cached_property
     def _design(self) -> Floats:
-        return np.asarray((self.spells.covariates - self.centre[:, None]) / self.scale[:, None])
+        return np.asarray((self.spells.covariates - self.centre[..., None]) / self.scale[..., None])
 
     @cached_property
     def _log_extent(self) -> tuple[Floats, Floats]:
@@ -82,7 +83,7 @@ class ExitLikelihood:
         """Return what `likelihood_terms` fills in; NaN where the parameters are out of range."""
         logs, spells = values.copy(), self.spells
         logs[~self._is_free] = np.log(values[~self._is_free])
-        log_c, log_ell = logs[:2, None] + effects.reshape(2, -1) @ self._design
+        log_c, log_ell = logs[:2, None] + (effects.reshape(2, 1, -1) @ self._design)[:, 0]
         b = float(np.exp(logs[2]))
         a, log_zero = coordinates(log_c, log_ell, b)
         terms = np.full((10, len(spells)), np.nan)
@@ -93,9 +94,10 @@ class ExitLikelihood:
         n_cells = int((most - least) / widest) + 1
         cells = np.minimum((a - least) * (n_cells / max(most - least, _NARROWEST)), n_cells - 1)
         cells = cells.astype(np.int64)
-        if len(used := np.flatnonzero(np.bincount(cells))) > _MOST_TABLES:
+        # A scout must keep to where the answer can be computed.
+        if np.count_nonzero(np.bincount((a - least).astype(np.int64))) > _MOST_TABLES:
             return terms
-        for cell in used:
+        for cell in np.flatnonzero(np.bincount(cells)):
             rows = np.flatnonzero(cells == cell)
             own, (first, last) = a[rows], ((end - log_zero)[rows] for end in self._log_extent)
             span = (own.min() - _NARROWEST / 2, own.max() + _NARROWEST / 2)

@@ -19,6 +19,8 @@ _SERIES_TO_POWERS = np.array(
 )
 _TOLERANCE, _NARROWEST = 1e-10, 1e-12
 _MOST_PIECES = 20_000
+# Between the nodes, a fit is checked at so many times an octave, in the octaves that can matter.
+_PROBES, _PROBED_OCTAVES = 512, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +51,25 @@ class Pieces:
 
 
 def octaves(first: float, last: float) -> Floats:
-    """Return edges that cover a range, two to an octave, and the same ones for any range."""
+    """Return edges from before `first` to just after `last`, two to an octave."""
     powers = 2.0 ** np.arange(np.floor(np.log2(first)), np.ceil(np.log2(last)) + 2)
     edges = np.outer(powers, [1.0, 1.5]).ravel()
-    return edges[: np.searchsorted(edges, last, side="right") + 1]
+    return np.append(edges[edges <= last], last * (1 + 1e-9))
 
 
 def tabulate(
     function: Callable[[Floats], Floats], edges: Floats, enough: float, name: str
 ) -> Pieces:
     """Fit a function. `enough` is a size of its integral beside which rounding is harmless."""
-    pieces, is_forced = _halve(function, edges, enough, name)
+    first, last = np.log2(edges[[0, -1]])
+    counts = np.arange(
+        np.ceil(max(first, min(last, 30) - _PROBED_OCTAVES) * _PROBES), last * _PROBES
+    )
+    # Off the round numbers, where jumps tend to be.
+    times = np.exp2((counts + 0.318) / _PROBES)
+    times = times[times < edges[-1]]
+    probes = times, function(times)
+    pieces, is_forced = _halve(function, edges, probes, enough, name)
     # Halving leaves dozens of pieces at each jump. Starting again with an edge there leaves none.
     width = np.pad(np.diff(pieces.edges), 1, constant_values=np.inf)
     is_break = is_forced & (width[1:-1] < width[:-2]) & (width[1:-1] <= width[2:])
@@ -67,11 +77,15 @@ def tabulate(
     if not is_break.any():
         return pieces
     breaks = (pieces.edges[:-1] + pieces.edges[1:])[is_break] / 2
-    return _halve(function, np.union1d(edges, breaks), enough, name)[0]
+    return _halve(function, np.union1d(edges, breaks), probes, enough, name)[0]
 
 
 def _halve(
-    function: Callable[[Floats], Floats], edges: Floats, enough: float, name: str
+    function: Callable[[Floats], Floats],
+    edges: Floats,
+    probes: tuple[Floats, Floats],
+    enough: float,
+    name: str,
 ) -> tuple[Pieces, Flags]:
     """Also return which pieces were kept for being narrow, though they do not fit."""
     low, high, parts, n_pieces = edges[:-1], edges[1:], [], 0
@@ -80,13 +94,18 @@ def _halve(
         times = (low + high)[:, None] / 2 + width[:, None] / 2 * _NODES
         values = function(times.ravel()).reshape(times.shape)
         series, size = values @ _TO_SERIES.T, np.abs(values).max(axis=1)
-        error = np.abs(series[:, -2:]).sum(axis=1)
+        error = np.abs(series[:, -3:]).sum(axis=1)
+        piece, miss, seen = _misses(low, high, series, *probes)
+        np.maximum.at(error, piece, miss)
+        np.maximum.at(size, piece, seen)
         fits = (error <= _TOLERANCE * size) | (size * width <= 1e-14 * enough)
         is_harmless = error * width <= _TOLERANCE * np.maximum(enough, size * high)
         kept = fits | (is_harmless & (error <= 1e-7 * size)) | (width <= _NARROWEST * high)
         parts.append((low[kept], series[kept], ~fits[kept]))
         middle, n_pieces = (low + high)[~kept] / 2, n_pieces + int(kept.sum())
-        low, high = np.append(low[~kept], middle), np.append(middle, high[~kept])
+        low, high = (
+            np.column_stack(pair).ravel() for pair in ((low[~kept], middle), (middle, high[~kept]))
+        )
         if len(low) and n_pieces + len(low) > _MOST_PIECES:
             raise ValueError(
                 f"{name} is too rough to integrate. It must be smooth between a few hundred jumps "
@@ -96,3 +115,15 @@ def _halve(
     order = np.argsort(starts)
     powers = series[order] @ _SERIES_TO_POWERS
     return Pieces(np.append(starts[order], edges[-1]), powers), is_forced[order]
+
+
+def _misses(
+    low: Floats, high: Floats, series: Floats, times: Floats, values: Floats
+) -> tuple[Integers, Floats, Floats]:
+    """Return the piece of each probe that lies in one, the fit's error there, and its size."""
+    piece = np.searchsorted(low, times) - 1
+    is_inside = (piece >= 0) & (times < high[piece])
+    piece, times, values = piece[is_inside], times[is_inside], values[is_inside]
+    place = (2 * times - low[piece] - high[piece]) / (high - low)[piece]
+    fitted = chebyshev.chebval(place, series[piece].T, tensor=False)
+    return piece, np.abs(fitted - values), np.abs(values)

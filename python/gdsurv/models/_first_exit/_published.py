@@ -28,6 +28,10 @@ class Skiadas(Published, PowerFamily):
     def __init__(self, year: int) -> None:
         self.name, self._has_intercept = f"skiadas{year}", year == 2010
 
+    def starts(self, s: Scales) -> list[dict[str, float]]:
+        # With a free scale, a range that stops short of the peak may prefer a tiny c.
+        return [*super().starts(s), {"c": np.sqrt(s.centre) / 20, "ell": 1 / s.centre, "b": 6.0}]
+
     def log_deaths(self, values: Floats, ages: Floats) -> Floats:
         ell, c, b = values
         fall = np.minimum((ell * ages) ** b, 1e150)

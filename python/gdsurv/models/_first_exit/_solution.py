@@ -65,7 +65,10 @@ class Solution:
             if not (is_beyond := log_times > self.reach).any():
                 return curves
             last = self._within_reach(np.array([self.reach]), np.array([z_at_reach]))
-            onward = self._beyond_reach(last, log_times - self.reach, z)
+            b = self._boundary.b
+            # Where health has not yet fallen, survival goes as one over the root of time.
+            power = max(2 * b - 1, 0.0) * (z_at_reach < -0.01) if b else 1.0
+            onward = _beyond_reach(last, log_times - self.reach, z, power)
         return Curves._make(np.where(is_beyond, *pair) for pair in zip(onward, curves, strict=True))
 
     def _z(self, log_times: Floats) -> Floats:
@@ -94,12 +97,14 @@ class Solution:
         log_rate = np.where(is_early, rate + log_normal - log_survival, rate)
         return Curves(log_rate, log_survival, rate, tail)
 
-    def _beyond_reach(self, last: Curves, further: Floats, z: Floats) -> Curves:
-        power = max(2 * self._boundary.b - 1, 0.0) if self._boundary.b else 1.0
-        log_rate = last.log_rate + power * further
-        growth = further * special.exprel(power * further)
-        log_survival = last.log_survival - np.exp(last.log_rate) * growth
-        log_normal = -z * z / 2 - LOG_ROOT_TWO_PI
-        rate = np.where(z > 0, log_rate + log_survival - log_normal, log_rate)
-        tail = np.where(z > 0, np.log(-np.expm1(log_survival)), log_survival) - log_normal
-        return Curves(log_rate, log_survival, rate, tail)
+
+def _beyond_reach(last: Curves, further: Floats, z: Floats, power: float) -> Curves:
+    log_rate = last.log_rate + power * further
+    growth = further * special.exprel(power * further)
+    log_survival = last.log_survival - np.exp(last.log_rate) * growth
+    # Survival never exceeds the chance of being above zero.
+    log_survival = np.minimum(log_survival, special.log_ndtr(z))
+    log_normal = -z * z / 2 - LOG_ROOT_TWO_PI
+    rate = np.where(z > 0, log_rate + log_survival - log_normal, log_rate)
+    tail = np.where(z > 0, np.log(-np.expm1(log_survival)), log_survival) - log_normal
+    return Curves(log_rate, log_survival, rate, tail)
