@@ -20,6 +20,7 @@ def records():
     return X, gd.outcome(death <= censoring, np.minimum(death, censoring))
 
 
+@pytest.mark.filterwarnings("ignore:::lifelines")
 def test_weibull_regression_against_lifelines(speedup, records):
     lifelines = pytest.importorskip("lifelines")
     X, y = records

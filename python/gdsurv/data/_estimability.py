@@ -94,7 +94,12 @@ def _correlations(covariates: Floats, ranges: Floats) -> Floats:
 
 
 def unbounded_effects(
-    covariates: Floats, at_events: Floats, encoder: Encoder, free: Flags, events: str = "events"
+    covariates: Floats,
+    at_exits: Floats,
+    is_event: Flags,
+    encoder: Encoder,
+    free: Flags,
+    events: str = "events",
 ) -> Flags:
     """Flag, and warn of, the `free` effects that a group without events drives to infinity."""
     lowest, highest = covariates.min(axis=0), covariates.max(axis=0)
@@ -102,16 +107,17 @@ def unbounded_effects(
     stop = 0
     for feature in encoder.features:
         own = slice(stop, stop := stop + len(feature.names))
+        at_events = at_exits[:, own].compress(is_event, axis=0)
         if feature.levels is None:
             extremes = (lowest[own][0], highest[own][0])
             faults = [
                 f"{feature.label!r} has no {events} where it differs from {extreme:g}"
                 for extreme in extremes
-                if (at_events[:, own] == extreme).all()
+                if (at_events == extreme).all()
             ]
             unbounded[own] = bool(faults)
         else:
-            counts = at_events[:, own].sum(axis=0)
+            counts = at_events.sum(axis=0)
             empty = np.append(counts.sum() == len(at_events), counts == 0)
             faults = [
                 f"Category {level!r} of {feature.label!r} has no {events}"
@@ -132,6 +138,6 @@ def check_spells(spells: Spells, encoder: Encoder, free_effects: Flags, n_free: 
     rows, names = spells.covariates.T, np.array(encoder.names, dtype=object)
     for free in np.unique(free_effects[free_effects.any(axis=1)], axis=0):
         check_independent(rows if free.all() else rows[:, free], names[free].tolist())
-    at_events = spells.covariates.compress(spells.event, axis=1).T
-    unbounded = unbounded_effects(rows, at_events, encoder, np.asarray(free_effects.any(axis=0)))
+    is_free = np.asarray(free_effects.any(axis=0))
+    unbounded = unbounded_effects(rows, rows, spells.event, encoder, is_free)
     return (unbounded & free_effects).ravel()

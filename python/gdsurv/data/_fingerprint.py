@@ -72,21 +72,25 @@ def _fingerprint(
     names: Sequence[str],
     markers: Floats,
 ) -> Fingerprint:
-    events = []
+    events, has_survey_weights = [], not are_counts(weight)
     with np.errstate(all="ignore"):
         for code in range(1, cause.max(initial=1) + 1):
             own = weight * (cause == code)
             intervals = 0.0 if width is None else own @ width
             events.append([own.sum(), own @ time, np.einsum("i,i,i", own, time, time), intervals])
+        del own  # the peak memory of a large fit comes here
         at_events = (weight * (cause > 0)) @ covariates
-        duration = weight * (time - entry)
+        duration = time - entry
+        duration *= weight
         sums = np.column_stack([at_events, duration @ covariates])
-        exposure = np.array([duration.sum(), duration @ (time + entry) / 2])
+        exposure = np.array(
+            [duration.sum(), (duration @ time + duration @ np.broadcast_to(entry, len(time))) / 2]
+        )
     return Fingerprint(
         np.array(events),
         exposure,
         markers,
         dict(zip(names, sums, strict=True)),
         float(entry.min()),
-        not are_counts(weight),
+        has_survey_weights,
     )

@@ -171,6 +171,7 @@ def _check_effects(
     for cause, index in enumerate(structure.index["coef"][0, :, 0]):
         is_free = np.isin(np.arange(len(structure.covariates)), acting[free[index]])
         events = f"events of cause {structure.causes[cause]!r}" if structure.causes else "events"
-        at_events = at_exit[subjects.cause == cause + 1]
-        unbounded[index] = unbounded_effects(rows, at_events, encoder, is_free, events)[acting]
+        is_event = subjects.cause == cause + 1
+        flags = unbounded_effects(rows, at_exit, is_event, encoder, is_free, events)
+        unbounded[index] = flags[acting]
     return unbounded
