@@ -255,15 +255,9 @@ class LifeTableCurve(LikelihoodEstimator):
         self._keep(estimates, result)
         self._curve, self._radix = curve, radix
         self.params_ = dict(zip(estimates.names, estimates.estimate.tolist(), strict=True))
-        n_scales = len(estimates.names) - len(curve.names)
-        self._scale, self._values = (
-            estimates.estimate[:n_scales].tolist(),
-            estimates.estimate[n_scales:].copy(),
-        )
-        self._fitted = fitted
-        self.fitted_ = pd.DataFrame(
-            fitted, columns=["age", "width", "observed", "expected"], copy=True
-        )
+        scale, self._values = np.split(estimates.estimate.copy(), [-len(curve.names)])
+        self._scale, self._fitted = scale.tolist(), fitted
+        self.fitted_ = pd.DataFrame(fitted.copy(), columns=["age", "width", "observed", "expected"])
         self.sum_of_squares_ = float(((fitted[:, 2] - fitted[:, 3]) ** 2).sum())
         self.coef_, self.unique_times_ = np.empty(0), fitted[:, 0].copy()
 

@@ -73,28 +73,17 @@ class TableProblem(Problem):
         scale: Constraints,
         near: tuple[TableProblem, Floats] | None = None,
     ) -> None:
-        self.target, self.loss, self.space, self._scale, self._near = (
-            target,
-            loss,
-            space,
-            scale,
-            near,
-        )
-        self._n, has_free_scale = len(space.free), ~scale.fixed[~scale.fixed]
-        self.constraints = space.constraints + scale
-        self.free = np.append(
-            space.free, len(space.constraints.names) + np.flatnonzero(has_free_scale)
-        )
+        self.target, self.loss, self.space = target, loss, space
+        self._scale, self._near, self._n = scale, near, len(space.free)
+        self.constraints, self.keeps_bounds = space.constraints + scale, space.keeps_bounds
+        own = np.flatnonzero(~scale.fixed)
+        self.free = np.append(space.free, len(space.constraints.names) + own)
         with np.errstate(divide="ignore"):
-            self.lower = np.append(space.lower, np.log(scale.lower[~scale.fixed]))
-            self.upper = np.append(space.upper, np.log(scale.upper[~scale.fixed]))
-        self.folds, self.spreads = (
-            np.append(a, ~has_free_scale) for a in (space.folds, space.spreads)
-        )
-        self.is_direct, self.keeps_bounds = (
-            np.append(space.is_direct, has_free_scale),
-            space.keeps_bounds,
-        )
+            self.lower = np.append(space.lower, np.log(scale.lower[own]))
+            self.upper = np.append(space.upper, np.log(scale.upper[own]))
+        self.folds = np.pad(space.folds, (0, len(own)))
+        self.spreads = np.pad(space.spreads, (0, len(own)))
+        self.is_direct = np.pad(space.is_direct, (0, len(own)), constant_values=True)
         self.size, self.mean_weight = loss.size, 1.0
         self.n_redundant = getattr(space, "n_redundant", 0)
         self._latest: tuple[bytes, _Slopes] | None = None
@@ -104,9 +93,7 @@ class TableProblem(Problem):
         return TableProblem(self.target, loss, self.space, self._scale, near)
 
     def values(self, x: Numbers) -> Numbers:
-        fixed = np.broadcast_to(
-            self._scale.lower[self._scale.fixed, None], (self._scale.fixed.sum(), x.shape[1])
-        )
+        fixed = self._scale.lower[self._scale.fixed, None] * np.ones(x.shape[1])
         return np.concatenate([self.space.values(x[: self._n]), np.exp(x[self._n :]), fixed])
 
     def expected(self, points: Floats) -> Floats:
