@@ -51,7 +51,7 @@ class Solution:
                 return
         raise ValueError(
             "health or sigma has too many corners or jumps for the exact density; the limit is "
-            "about 300. Smooth them, as with a spline."
+            "about 200. Smooth them, as with a spline."
         )
 
     def of_power(self, log_times: Floats) -> Curves:
