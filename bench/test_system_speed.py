@@ -110,9 +110,8 @@ def test_memory_is_linear_in_visits(report, tmp_path):
     sizes = {}
     for copies in (40, 400):
         X, y = cohort(copies)
-        sizes[len(X)] = peak_bytes(call, X[["id", "visit_time", *TWO_MARKERS]], y, tmp_path) / len(
-            X
-        )
+        used = X[["id", "visit_time", *TWO_MARKERS]]
+        sizes[len(X)] = peak_bytes(call, used, y, tmp_path) / len(X)
     figures = ", ".join(f"{size:.0f} at {n:,}" for n, size in sizes.items())
     report(f"two-marker fit and smoothing, peak bytes a visit: {figures}")
     small, large = sizes.values()

@@ -13,7 +13,7 @@ from gdcore.euler_chain cimport Chain, hazard
 from gdcore.itinerary cimport People
 from gdcore.simd cimport (
     LANES, MAX_LANES, as_bits, as_vec, bits, compress, count, counting_from, less,
-    less_equal, load, mask, quick_sqrt, select, splat, sqrt, store, vec,
+    less_equal, load, mask, quick_sqrt, select, splat, sqrt, store, vec, vectors,
 )
 from gdcore.streams cimport (
     Pair, Stream, begin_exponential, direction_from, draw_bits, finish_exponential, open_stream,
@@ -46,10 +46,6 @@ cdef struct Pool:
     double stream_low[ROOM]
     double stream_high[ROOM]
     double gone[ROOM]        # the tickets of those who just left
-
-
-cdef inline Py_ssize_t vectors(Py_ssize_t size) noexcept nogil:
-    return (size + LANES - 1) // LANES
 
 
 cdef inline void draw_words(

@@ -14,7 +14,7 @@ from gdcore.columns cimport scatter
 from gdcore.simd cimport (
     LANES, MAX_LANES, absolute, any_lane, as_bits, as_vec, at_least, bits, compress, count,
     counting_from, lanes_set, less, less_equal, load, mask, quick_sqrt, select, splat, sqrt,
-    store, vec,
+    store, vec, vectors,
 )
 from gdcore.streams cimport (
     Key, Pair, Stream, begin_exponential, branch, direction_from, draw_bits, draw_normals,
@@ -61,10 +61,6 @@ cdef struct Batch:
     double before[ROOM]
     double after[ROOM]
     double step[ROOM]
-
-
-cdef inline Py_ssize_t vectors(Py_ssize_t size) noexcept nogil:
-    return (size + LANES - 1) // LANES
 
 
 cdef inline void draw_tile(Batch* batch, Py_ssize_t first, Py_ssize_t n) noexcept nogil:

@@ -8,10 +8,10 @@ from libc.stdint cimport uint64_t
 
 from gdcore.columns cimport Column, column, gather, item, scatter
 from gdcore.programs cimport (
-    Machine, fill, machine_from, output, prepare, read, register, run, vectors_for,
+    Machine, fill, machine_from, output, prepare, read, register, run,
 )
 from gdcore.simd cimport (
-    LANES, MAX_LANES, aligned, counting_from, lane_sum, less, select, splat, vec,
+    LANES, MAX_LANES, aligned, counting_from, lane_sum, less, select, splat, vec, vectors,
 )
 from gdcore.streams cimport Key, Stream, draw_exponential, key_from, open_stream
 
@@ -63,7 +63,7 @@ cdef inline Py_ssize_t read_block(
 ) noexcept nogil:
     cdef Py_ssize_t j, n = min(machine.block, rows.n - first)
     for j in range(rows.n_inputs):
-        read(register(machine, j), &rows.inputs[j], first, vectors_for(n))
+        read(register(machine, j), &rows.inputs[j], first, vectors(n))
     return n
 
 
@@ -76,7 +76,7 @@ cdef void evaluate_run(
         n = read_block(&machine, rows, first)
         run_block(&machine, n)
         for j in range(results.shape[0]):
-            for i in range(vectors_for(n)):
+            for i in range(vectors(n)):
                 scatter(&results[j, first + i * LANES], 1, n - i * LANES, output(&machine, j)[i])
         first += n
 
@@ -235,14 +235,14 @@ cdef void sum_run(
 ) noexcept nogil:
     cdef Py_ssize_t i, j, k, n, n_vectors, first = part * rows.run_length
     cdef vec* weight = <vec*>aligned(scratch)
-    cdef vec* terms = weight + vectors_for(machine.block)
-    cdef vec* product = terms + vectors_for(machine.block)
-    cdef vec* standard = product + vectors_for(machine.block)
+    cdef vec* terms = weight + vectors(machine.block)
+    cdef vec* product = terms + vectors(machine.block)
+    cdef vec* standard = product + vectors(machine.block)
     cdef double* total
     open_run(&machine, registers, rows)
     while first < min((part + 1) * rows.run_length, rows.n):
         n = read_block(&machine, rows, first)
-        n_vectors = vectors_for(n)
+        n_vectors = vectors(n)
         standardise(data, rows.n, first, n_vectors, standard, register(&machine, rows.n_inputs))
         run_block(&machine, n)
         read(weight, &data.weight, first, n_vectors)
@@ -305,7 +305,7 @@ def draw_exponentials(const uint64_t[::1] words, double[::1] variates):
     cdef Stream stream
     cdef Py_ssize_t i, first, n = variates.shape[0]
     with nogil:
-        for i in range(vectors_for(n)):
+        for i in range(vectors(n)):
             first = i * LANES
             stream = open_stream(key, counting_from(first))
             scatter(&variates[first], 1, n - first, draw_exponential(&stream))

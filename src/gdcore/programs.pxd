@@ -8,7 +8,7 @@ from libc.stdint cimport int32_t
 
 from gdcore.columns cimport Column, gather
 from gdcore.gamma_tail cimport Tail, gamma_tail
-from gdcore.simd cimport LANES, less, less_equal, select, splat, sqrt, vec
+from gdcore.simd cimport LANES, less, less_equal, select, splat, sqrt, vec, vectors
 from gdcore.special cimport (
     EXP_TERMS, exp_mean, exp_mean_series, expm1, log1p, log_mean, log_mean_series, mills,
 )
@@ -64,10 +64,6 @@ cdef inline Machine machine_from(program, const double[::1] values, const double
     return machine
 
 
-cdef inline Py_ssize_t vectors_for(Py_ssize_t n_rows) noexcept nogil:
-    return (n_rows + LANES - 1) // LANES
-
-
 cdef inline vec* register(const Machine* machine, Py_ssize_t number) noexcept nogil:
     return machine.registers + number * (machine.block // LANES)
 
@@ -100,7 +96,7 @@ cdef inline void execute(const Machine* machine, Instruction step, Py_ssize_t n)
     cdef const vec* b = register(machine, step.b)
     cdef const vec* c
     cdef double[EXP_TERMS] series
-    cdef Py_ssize_t i, n_vectors = vectors_for(n), block = machine.block // LANES
+    cdef Py_ssize_t i, n_vectors = vectors(n), block = machine.block // LANES
     cdef Tail tail
     if step.operation == ADD:
         for i in range(n_vectors):
@@ -178,7 +174,7 @@ cdef inline void prepare(Machine* machine, double* registers, Py_ssize_t n) noex
         register(machine, machine.n_inputs + j)[0] = splat(machine.values[j])
     run_steps(machine, 0, machine.n_shared, 1)
     for j in range(machine.n_inputs, machine.n_inputs + machine.n_uniform):
-        fill(register(machine, j), register(machine, j)[0], vectors_for(n))
+        fill(register(machine, j), register(machine, j)[0], vectors(n))
 
 
 cdef inline void run(const Machine* machine, Py_ssize_t n) noexcept nogil:

@@ -34,6 +34,10 @@ cdef enum:
     MAX_LANES = 8
 
 
+cdef inline Py_ssize_t vectors(Py_ssize_t size) noexcept nogil:
+    return (size + LANES - 1) // LANES
+
+
 cdef inline bint any_lane(mask condition) noexcept nogil:
     return lanes_set(condition) != 0
 

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import validate_data
 
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Table
-from gdsurv.data import _fingerprint
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_events
 from gdsurv.data._grid import euler_step
@@ -22,7 +19,7 @@ from gdsurv.estimators._chart import GAMMA0, M0
 from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._diffusion import DiffusionEstimator
 from gdsurv.estimators._latent_problem import latent_problem, pin_origin_and_scale
-from gdsurv.estimators._rows import RowEstimator, covariate_table, weighted_sum
+from gdsurv.estimators._rows import RowEstimator, learn_covariates, weighted_sum
 from gdsurv.estimators._system._latent import (
     latent_constraints,
     latent_structure,
@@ -129,14 +126,9 @@ class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
         self
         """
         outcomes = read_outcomes(y, entry, sample_weight)
-        table = covariate_table(X, len(outcomes))
-        encoder = Encoder.learn(table, table.names)
-        covariates = encoder.encode(table)
+        table, encoder, covariates = learn_covariates(X, len(outcomes))
         result, structure = self._fit_encoded(covariates, outcomes, encoder)
-        validate_data(self, table.header(), skip_check_array=True)
-        self._encoder, self._settings = encoder, copy.deepcopy(self.get_params())
-        self._fingerprint = _fingerprint.of_rows(outcomes, covariates, encoder.names)
-        self.unique_times_ = np.unique(outcomes.time)
+        self._remember(table, encoder, covariates, outcomes)
         self._keep_diffusion(result, structure, count_of(outcomes.weight))
         return self
 

@@ -27,7 +27,7 @@ from gdsurv.models._laws._piecewise import PiecewiseConstant
 from gdsurv.models._laws._scales import Scales
 
 # Slopes, whose being zero is a question that users ask.
-_TESTED = ("beta", "q")
+TESTED = ("beta", "q")
 # In standard deviations from zero, as a calendar year is.
 _REMOTE = 10.0
 _SCALES = "also scales the baseline: centre this covariate"
@@ -41,7 +41,7 @@ def entry_names(law: Law, covariates: Sequence[str]) -> tuple[str, ...]:
 
 def tested(law: Law, n: int) -> Flags:
     """Flag, among the summary's n entries, those that get a p-value."""
-    own = [name in _TESTED and not isinstance(law, UsersLaw) for name in law.parameters]
+    own = [name in TESTED and not isinstance(law, UsersLaw) for name in law.parameters]
     return np.array(own + [True] * (n - len(own)))
 
 

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Floats, Table
-from gdsurv.data import _fingerprint
 from gdsurv.data._columns import as_levels
-from gdsurv.data._covariates import Encoder
 from gdsurv.data._outcomes import Outcomes, read_outcomes
 from gdsurv.data._spells import count_people, read_spells
 from gdsurv.estimators._law_fit import fit_law, fitted_law, tested
 from gdsurv.estimators._law_forecast import FittedLaw, LawForecast
 from gdsurv.estimators._lifetimes import with_ages
-from gdsurv.estimators._rows import RowEstimator, covariate_table, warn_of_far_origin
+from gdsurv.estimators._rows import RowEstimator, learn_covariates, warn_of_far_origin
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
 from gdsurv.models._laws._catalogue import PIECEWISE, find_law
@@ -123,15 +120,10 @@ class ParametricSurvival(RowEstimator):
         """
         law = find_law(self.law, self.breaks)
         outcomes = self._read_outcomes(y, entry, sample_weight)
-        table = covariate_table(X, len(outcomes))
-        encoder = Encoder.learn(table, table.names)
-        covariates = encoder.encode(table)
+        table, encoder, covariates = learn_covariates(X, len(outcomes))
         spells = read_spells(outcomes, covariates, subject)
         result = fit_law(law, spells, outcomes, encoder, self.get_params())
-        validate_data(self, table.header(), skip_check_array=True)
-        self._encoder, self._settings = encoder, copy.deepcopy(self.get_params())
-        self._fingerprint = _fingerprint.of_rows(outcomes, covariates, encoder.names)
-        self.unique_times_ = np.unique(outcomes.time)
+        self._remember(table, encoder, covariates, outcomes)
         fitted, n = fitted_law(result), len(result.estimate)
         estimates = result.estimates(
             np.ones(n, dtype=bool), tested(fitted.law, n), count_people(outcomes, subject)

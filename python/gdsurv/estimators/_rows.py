@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from typing import Any
 
@@ -11,9 +12,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gdsurv._typing import Floats, Table
 from gdsurv._warnings import warn
+from gdsurv.data import _fingerprint
 from gdsurv.data._columns import Columns
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._messages import first_few
+from gdsurv.data._outcomes import Outcomes
 from gdsurv.estimators._base import OneLikelihood
 from gdsurv.estimators._concordance import concordance_of_rows
 
@@ -22,6 +25,7 @@ class RowEstimator(OneLikelihood):
     """Fitted to event times alone, with one outcome for each row of X."""
 
     _encoder: Encoder
+    _settings: dict[str, Any]
     coef_: Floats
 
     @abstractmethod
@@ -71,6 +75,15 @@ class RowEstimator(OneLikelihood):
         risk = self._centred_log_risk(self._covariates(X, len(outcomes)))
         return concordance_of_rows(outcomes, risk)
 
+    def _remember(
+        self, table: Columns, encoder: Encoder, covariates: Floats, outcomes: Outcomes
+    ) -> None:
+        """Keep the settings, and what predictions and comparisons need of the fitted data."""
+        validate_data(self, table.header(), skip_check_array=True)
+        self._encoder, self._settings = encoder, copy.deepcopy(self.get_params())
+        self._fingerprint = _fingerprint.of_rows(outcomes, covariates, encoder.names)
+        self.unique_times_ = np.unique(outcomes.time)
+
     def _covariates(self, X: Table, rows_if_none: int) -> Floats:
         if X is None and self._encoder.features:
             labels = [feature.label for feature in self._encoder.features]
@@ -83,6 +96,13 @@ class RowEstimator(OneLikelihood):
 def covariate_table(X: Table, rows_if_none: int) -> Columns:
     """Read X, for which None stands for no columns."""
     return Columns(np.empty((rows_if_none, 0)) if X is None else X)
+
+
+def learn_covariates(X: Table, rows_if_none: int) -> tuple[Columns, Encoder, Floats]:
+    """Return X's columns, an encoder for all of them, and their (rows, covariates) values."""
+    table = covariate_table(X, rows_if_none)
+    encoder = Encoder.learn(table, table.names)
+    return table, encoder, encoder.encode(table)
 
 
 def weighted_sum(covariates: Floats, effects: Floats) -> Floats:

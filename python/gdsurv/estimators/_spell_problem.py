@@ -95,11 +95,12 @@ class SpellProblem(LawSpace, Problem):
     def pilot(self) -> Self | None:
         return self._pilot
 
+    @property
+    def _pilot_rows(self) -> int:
+        return max(_PILOT_ROWS, 200 * len(self.free))
+
     @cached_property
     def _pilot(self) -> Self | None:
-        spells, size = self.spells, max(_PILOT_ROWS, 200 * len(self.free))
-        return (
-            None
-            if 4 * size > len(spells)
-            else self._with(self.constraints, self.scales.sample(size))
-        )
+        if 4 * self._pilot_rows > len(self.spells):
+            return None
+        return self._with(self.constraints, self.scales.sample(self._pilot_rows))

@@ -17,16 +17,12 @@ from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._subjects import runs
 from gdsurv.models._dynamics import Dynamics
 from gdsurv.models._past import Past
+from gdsurv.models._polynomials import chebyshev_to_powers
 
 _TERMS = 13
 _NODES = chebyshev.chebpts2(_TERMS)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
-_TO_POWERS = np.array(
-    [
-        np.pad(chebyshev.cheb2poly(row[: n + 1]), (0, _TERMS - 1 - n))
-        for n, row in enumerate(np.eye(_TERMS))
-    ]
-).T
+_TO_POWERS = chebyshev_to_powers(_TERMS).T
 # A piece's error times its length, relative to the coefficient times the whole range of times.
 _TOLERANCE = 1e-13
 # The first mesh must be fine enough to meet every feature of a function.

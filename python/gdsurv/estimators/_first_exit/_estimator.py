@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Flags, Floats, Table
 from gdsurv._warnings import warn
-from gdsurv.data import _fingerprint
 from gdsurv.data._columns import as_levels
-from gdsurv.data._covariates import Encoder
 from gdsurv.data._outcomes import Outcomes, read_outcomes
 from gdsurv.data._spells import count_people, read_spells
 from gdsurv.estimators._first_exit._forecast import ExitForecast, FittedExit
 from gdsurv.estimators._first_exit._problem import ExitProblem, fit_first_exit
 from gdsurv.estimators._lifetimes import with_ages
-from gdsurv.estimators._rows import RowEstimator, covariate_table
+from gdsurv.estimators._rows import RowEstimator, learn_covariates
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
 from gdsurv.models._first_exit._likelihood import PARAMETERS
@@ -106,15 +103,10 @@ class FirstExitSurvival(RowEstimator):
         self
         """
         outcomes = read_outcomes(y, entry, sample_weight)
-        table = covariate_table(X, len(outcomes))
-        encoder = Encoder.learn(table, table.names)
-        covariates = encoder.encode(table)
+        table, encoder, covariates = learn_covariates(X, len(outcomes))
         spells = read_spells(outcomes, covariates)
         result = fit_first_exit(spells, outcomes, encoder, self.get_params())
-        validate_data(self, table.header(), skip_check_array=True)
-        self._encoder, self._settings = encoder, copy.deepcopy(self.get_params())
-        self._fingerprint = _fingerprint.of_rows(outcomes, covariates, encoder.names)
-        self.unique_times_ = np.unique(outcomes.time)
+        self._remember(table, encoder, covariates, outcomes)
         n = len(result.estimate)
         estimates = result.estimates(
             np.ones(n, dtype=bool), tested(n), count_people(outcomes, None)

@@ -28,7 +28,6 @@ from gdsurv.models._laws._law import Values
 from gdsurv.models._laws._scales import Scales
 
 MOVED = ("c", "ell")
-_PILOT_ROWS = 8000
 
 
 class ExitChart(LawChart):
@@ -81,9 +80,7 @@ class ExitProblem(SpellProblem):
     def _pilot(self) -> Self | None:
         if self.likelihood.is_rough:
             return None
-        return self._with(
-            self.constraints, self.scales.sample(max(_PILOT_ROWS, 200 * len(self.free)))
-        )
+        return self._with(self.constraints, self.scales.sample(self._pilot_rows))
 
     def degeneracy(self, x: Floats) -> str | None:
         if self.scales.are_tied and self._n and x[: self._n].max() > 6:
@@ -136,13 +133,13 @@ def _left_out(effects: Any, encoder: Encoder) -> list[str]:
     chosen = effects if isinstance(effects, Mapping) else dict.fromkeys(as_list(effects), columns)
     if not set(chosen) <= set(MOVED):
         raise ValueError(f"effects may name 'c' and 'ell', not {first_few(list(chosen))}.")
+    known = [each for feature in encoder.features for each in (feature.column, feature.label)]
     left = []
     for moved in MOVED:
         wanted = as_list(chosen.get(moved))
-        known = [each for feature in encoder.features for each in (feature.column, feature.label)]
         if unknown := [column for column in wanted if column not in known]:
             raise ValueError(f"effects names {first_few(unknown)}, which X does not have.")
         for feature in encoder.features:
             if feature.column not in wanted and feature.label not in wanted:
-                left += [f"{moved}:{name}" for name in Encoder((feature,)).names]
+                left += [f"{moved}:{name}" for name in feature.names]
     return left

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -31,7 +30,7 @@ from gdsurv.models._first_exit._published import PUBLISHED, Published
 from gdsurv.models._first_exit._solution import Solution
 from gdsurv.models._first_exit._tables import coordinates
 from gdsurv.models._laws._baseline import Baseline
-from gdsurv.models._laws._catalogue import LAWS, PIECEWISE, find_law, law_name
+from gdsurv.models._laws._catalogue import LAWS, PIECEWISE, find_law, law_name, letters_of
 from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.models._laws._law import Family, Law
 from gdsurv.models._laws._piecewise import PiecewiseConstant
@@ -40,6 +39,7 @@ from gdsurv.models._parametric import ParametricModel
 Space: TypeAlias = LawSpace | LatentProblem
 LATENT = "latent"
 OWN_CURVES = (POWER.name, *PUBLISHED, LATENT)
+_BY_LETTERS = {letters_of(name): name for name in OWN_CURVES}
 
 
 class Curve(ABC):
@@ -239,11 +239,8 @@ class LatentCurve(HazardCurve):
 
 def curve_name(curve: Any) -> str:
     """Return a built-in curve's own name, whatever its case, hyphens and spaces."""
-    letters = re.sub(r"[\W_]", "", curve.lower()) if isinstance(curve, str) else None
     try:
-        return {name.replace("_", ""): name for name in OWN_CURVES}.get(letters or "") or law_name(
-            curve
-        )
+        return _BY_LETTERS.get(letters_of(curve)) or law_name(curve)
     except ValueError:
         names = ", ".join((*OWN_CURVES, *LAWS))
         raise ValueError(f"curve must be a CustomLaw or one of {names}; not {curve!r}.") from None

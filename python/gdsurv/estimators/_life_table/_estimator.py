@@ -16,6 +16,7 @@ from gdsurv.data._columns import as_numbers, as_times, one_per_row
 from gdsurv.data._life_tables._table import LifeTable
 from gdsurv.estimators._base import LikelihoodEstimator
 from gdsurv.estimators._curves import Forecast
+from gdsurv.estimators._law_fit import TESTED
 from gdsurv.estimators._life_table._cells import Intervals
 from gdsurv.estimators._life_table._curves import Curve, HazardCurve
 from gdsurv.estimators._life_table._fitting import cells_for, fit_table, scale_names, target_for
@@ -284,4 +285,4 @@ def entry_names(curve: Curve, loss: str) -> tuple[str, ...]:
 
 def tested(names: tuple[str, ...]) -> Flags:
     """Flag those that get a p-value."""
-    return np.isin(names, ("beta", "q"))
+    return np.isin(names, TESTED)

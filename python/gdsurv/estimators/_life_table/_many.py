@@ -158,10 +158,10 @@ def _each_curves_settings(
     if settings["ages"] is None and set(names) & set(PUBLISHED) and len(usual):
         # Figures that stand side by side must be of the same ages.
         settings["ages"] = (float(usual[0]), float(usual[-1]))
+    cells = read_cells(table, None, None, "least_squares", has_hazard=True)
     each, known = [], set[str]()
     for curve, name in zip(curves, names, strict=True):
         breaks = settings["breaks"] if name == PIECEWISE or PIECEWISE not in names else None
-        cells = read_cells(table, None, None, "least_squares", has_hazard=True)
         own = entry_names(find_curve(curve, breaks, cells), settings["loss"])
         known.update(own)
         kept = {key: {n: v for n, v in settings[key].items() if n in own} for key in _CONSTRAINTS}

@@ -16,7 +16,8 @@ from gdsurv.models._cohort import Cohort
 from gdsurv.models._first_exit import _simulation
 from gdsurv.models._first_exit._clock import clock_for, read_sigma
 from gdsurv.models._first_exit._health import Health, PowerHealth, UsersHealth
-from gdsurv.models._first_exit._solution import LOG_ROOT_TWO_PI, Solution
+from gdsurv.models._first_exit._solution import Solution
+from gdsurv.models._formulas._special import LOG_ROOT_TWO_PI
 from gdsurv.models._recruits import observation_window, read_count
 from gdsurv.models._study import IN_CHUNKS
 

@@ -9,14 +9,13 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from gdsurv._typing import Flags, Floats, Integers
+from gdsurv.models._polynomials import chebyshev_to_powers
 
 _TERMS = 16
 # Just inside the ends, so that a jump which has been put at one needs no more halving.
 _NODES = chebyshev.chebpts2(_TERMS) * (1 - 1e-7)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
-_SERIES_TO_POWERS = np.array(
-    [np.pad(chebyshev.cheb2poly(np.eye(n + 1)[n]), (0, _TERMS - 1 - n)) for n in range(_TERMS)]
-)
+_SERIES_TO_POWERS = chebyshev_to_powers(_TERMS)
 _TOLERANCE, _NARROWEST = 1e-10, 1e-12
 _MOST_PIECES = 20_000
 # Between the nodes, a fit is checked at so many times an octave, in the octaves that can matter.

@@ -10,8 +10,8 @@ from scipy import special
 import gdcore
 from gdcore.layout import Boundary
 from gdsurv._typing import Floats
+from gdsurv.models._formulas._special import LOG_ROOT_TWO_PI
 
-LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 # Room for panels: what a smooth boundary needs, and the limit.
 _ROOMS = (200, 6000)
 _LOG_TIME_LIMIT = 600.0

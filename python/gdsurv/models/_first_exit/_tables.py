@@ -51,7 +51,8 @@ def tabulate(
     for order, term in np.ndindex(len(powers), n_terms):
         a = float(centre + half * a_nodes[term])
         solution = Solution(Boundary(powers[order], -2 * a), edges[-1] - 2 * a)
-        values[:, order, :, term] = solution.of_power(x - 2 * a)[2:]
+        curves = solution.of_power(x - 2 * a)
+        values[:, order, :, term] = curves.rate_layer, curves.tail_layer
     if moves_b:
         values = np.einsum("ij,ljxa->lixa", _DIFFERENCES, values)
     series = np.zeros((len(edges) - 1, 2, n_orders, TERMS, TERMS))

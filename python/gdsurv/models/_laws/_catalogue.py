@@ -25,9 +25,14 @@ _OTHER_NAMES = {
 _BY_LETTERS = {name.replace("_", ""): name for name in LAWS} | _OTHER_NAMES
 
 
+def letters_of(name: Any) -> str:
+    """Return a name without its case, hyphens and spaces; nothing, if it is not text."""
+    return re.sub(r"[\W_]", "", name.lower()) if isinstance(name, str) else ""
+
+
 def law_name(law: Any) -> str:
     """Return a built-in law's own name, whatever the case, hyphens and spaces it was given with."""
-    letters = re.sub(r"[\W_]", "", law.lower()) if isinstance(law, str) else None
+    letters = letters_of(law)
     if letters not in _BY_LETTERS:
         raise ValueError(f"law must be a CustomLaw or one of {', '.join(LAWS)}; not {law!r}.")
     return _BY_LETTERS[letters]
