@@ -120,6 +120,14 @@ def as_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def as_count(value: Any, name: str) -> int:
+    """Read a positive whole number, which may be written as 1e6."""
+    number = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    if not isinstance(number, numbers.Real) or not 1 <= float(number) < np.inf or float(number) % 1:
+        raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+    return int(float(number))
+
+
 def as_list(columns: Any) -> list[Hashable]:
     """Read no name of a column, one, or several."""
     if columns is None:

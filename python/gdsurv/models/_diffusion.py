@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gdsurv._memory import check_fits
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Table
 from gdsurv.data._columns import as_array, as_list, as_number, as_times
@@ -22,7 +21,7 @@ from gdsurv.models._dynamics import HAZARD, Dynamics, Gauges
 from gdsurv.models._effects import Covariates, read_effects
 from gdsurv.models._filter import filter_visits
 from gdsurv.models._moments import Moments, Quantity, project
-from gdsurv.models._recruits import observation_window
+from gdsurv.models._recruits import observation_window, read_count
 from gdsurv.models._simulation import simulate
 from gdsurv.models._states import States
 from gdsurv.models._study import IN_CHUNKS, Study, read_missing
@@ -315,32 +314,29 @@ class DiffusionModel:
         Cohort
             With ``time``, ``event``, ``y`` and ``to_frame()``, and any ``paths``.
         """
-        size = as_number(n, "n")
-        if size < 1 or size != int(size):
-            raise ValueError(f"n must be a positive whole number, not {n!r}.")
-        check_fits(10 * size, f"{size:,.0f} people", IN_CHUNKS)
+        size = read_count(n, 10, IN_CHUNKS)
         dynamics = self._dynamics()
         names = [str(name) for name in as_list(markers)]
         gauges = Gauges.read(dynamics.k, len(names) or None, loading, offset, noise_variance)
         if paths and step is None:
             raise ValueError("paths=True needs a step: the spacing of the kept points.")
-        start, end = observation_window(entry, horizon, censoring, int(size))
+        start, end = observation_window(entry, horizon, censoring, size)
         since = read_origin(origin)
         if since is not None:
             refuse_rows(start < since, f"entry is before origin={since:g}", "Move either of them.")
         study = Study(
-            n=int(size),
+            n=size,
             entry=start,
             end=end,
             report_entry=entry is not None,
             origin=since,
             covariates=Covariates.read(
-                covariates, int(size), dynamics.causes, dynamics.k, coef, drift_coef, start_coef
+                covariates, size, dynamics.causes, dynamics.k, coef, drift_coef, start_coef
             ),
             visits=visits,
             markers=names or [f"y{i + 1}" for i in range(gauges.n_markers)],
             gauges=gauges,
-            missing=read_missing(missing, int(size), gauges.n_markers),
+            missing=read_missing(missing, size, gauges.n_markers),
             path_step=read_step(step) if paths else None,
         )
         request = (study, euler_step(scheme, step), random_state, thread_count(n_threads))

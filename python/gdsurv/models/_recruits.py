@@ -8,16 +8,15 @@ from numpy.typing import NDArray
 
 from gdsurv._memory import check_fits
 from gdsurv._typing import Floats
-from gdsurv.data._columns import as_times, one_per_row
+from gdsurv.data._columns import as_count, as_times, one_per_row
 from gdsurv.data._messages import refuse_rows
 
 
 def read_count(n: Any, bytes_per_life: float, remedy: str) -> int:
     """Read a number of people, and refuse more than memory can hold."""
-    if not isinstance(n, numbers.Integral) or n < 1:
-        raise ValueError(f"n must be a positive whole number, not {n!r}.")
-    check_fits(bytes_per_life * float(n), f"{n:,} lives", remedy)
-    return int(n)
+    count = as_count(n, "n")
+    check_fits(bytes_per_life * float(count), f"{count:,} lives", remedy)
+    return count
 
 
 def random_keys(random_state: Any) -> NDArray[np.uint64]:
