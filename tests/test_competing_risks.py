@@ -143,7 +143,6 @@ def test_pipelines_give_each_cause_its_columns_and_it_can_be_cross_validated(fit
     [
         (gd.JointDiffusionSurvival(), None, [1, 2, 0], r"JointDiffusionSurvival\(causes"),
         ("weibull", None, [1, 2, 0], "takes a ParametricSurvival"),
-        (gd.ParametricSurvival(), None, [True, False, True], "tells no causes apart"),
         (gd.ParametricSurvival(), None, [0, 0, 0], "has no events"),
         (gd.ParametricSurvival(), None, [1.5, 0, 2], "negative or not whole in row 0"),
         ({1: gd.ParametricSurvival()}, None, [1, 2, 0], "holds '2', which is neither 0"),

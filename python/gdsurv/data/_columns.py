@@ -56,7 +56,7 @@ class Columns:
             if table.ndim != 2:
                 raise ValueError(
                     f"X must be a table with rows and columns, but has shape {table.shape}. "
-                    "For a single column use X.reshape(-1, 1) or frame[[name]]."
+                    "Reshape your data: for a single column use X.reshape(-1, 1) or frame[[name]]."
                 )
             self.names = list(range(table.shape[1]))
         self._table = table
@@ -86,7 +86,10 @@ def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats
     """Read a column as finite doubles, or NaN where allowed. `name` opens any error."""
     series = as_series(values, name)
     if series.dtype.kind in "mMc":
-        raise ValueError(f"{name} has type {series.dtype}. Convert it to real numbers first.")
+        aside = "Complex data not supported. " * (series.dtype.kind == "c")
+        raise ValueError(
+            f"{name} has type {series.dtype}. {aside}Convert it to real numbers first."
+        )
     if series.dtype.kind not in "biuf":
         parsed = pd.to_numeric(series.astype(object), errors="coerce")
         unreadable = (parsed.isna() & series.notna()).to_numpy()
@@ -97,7 +100,9 @@ def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats
     if not np.isfinite(result).all():
         refuse_rows(np.isinf(result), f"{name} is infinite", "Correct or remove those rows.")
         if not allow_missing:
-            refuse_rows(np.isnan(result), f"{name} is missing", "Fill in or remove those rows.")
+            refuse_rows(
+                np.isnan(result), f"{name} is missing", "Fill in each NaN, or remove those rows."
+            )
     return result
 
 

@@ -76,10 +76,15 @@ class Encoder:
     features: tuple[Feature, ...]
 
     @classmethod
-    def learn(cls, table: Columns, columns: Sequence[Hashable]) -> Encoder:
+    def learn(
+        cls, table: Columns, columns: Sequence[Hashable], *, allow_constant: bool = False
+    ) -> Encoder:
         """Decide from `table` which of `columns` are numbers and which are categories."""
-        features = map(Feature.numeric, columns)
-        encoder = cls(tuple(replace(f, levels=_levels(table[f.column], f.label)) for f in features))
+        features = (
+            replace(f, levels=_levels(table[f.column], f.label, allow_constant))
+            for f in map(Feature.numeric, columns)
+        )
+        encoder = cls(tuple(features))
         repeated = [name for name, count in Counter(encoder.names).items() if count > 1]
         if repeated:
             raise ValueError(f"Covariate {first_few(repeated)} appears twice. Keep one of each.")
@@ -100,7 +105,9 @@ class Encoder:
         return matrix
 
 
-def _levels(series: pd.Series[Any], label: str) -> tuple[Any, ...] | None:
+def _levels(
+    series: pd.Series[Any], label: str, allow_constant: bool = False
+) -> tuple[Any, ...] | None:
     """Return the categories present, reference first, or None for a numeric column."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = series.cat.remove_unused_categories().cat.categories.tolist()
@@ -115,7 +122,7 @@ def _levels(series: pd.Series[Any], label: str) -> tuple[Any, ...] | None:
         if readable.sum() > max(10, len(levels) / 2):
             return None
         levels.sort(key=str)
-    if len(levels) == 1 and series.notna().all():
+    if len(levels) == 1 and series.notna().all() and not allow_constant:
         raise ValueError(f"Column {label!r} is constant ({levels[0]!r}). Remove it.")
     if len(levels) > _MOST_LEVELS:
         raise ValueError(

@@ -19,7 +19,7 @@ def refuse_no_events(event: Flags, event_name: str) -> None:
     """Raise unless some row with a weight ends in an event."""
     if not event.any():
         raise ValueError(
-            f"Column {event_name!r} has no events: every row is censored or has no weight. "
+            f"Column {event_name!r} has no events: every row is censored or has zero weight. "
             "Check which value marks the event."
         )
 

@@ -115,7 +115,9 @@ def fields_of(y: Any) -> tuple[str, ...]:
     if len(fields) < 2 or not set(fields[2:]) <= {"entry", "lower"}:
         found = f"fields {first_few(fields)}" if fields else f"type {type(y).__name__}"
         raise ValueError(
-            "y must be a structured array of event, time and optionally a field named 'entry', "
+            "This requires y to be passed, but the target y is None: "
+            * (y is None)
+            + "y must be a structured array of event, time and optionally a field named 'entry', "
             f"but has {found}. Build it with gdsurv.outcome(event, time, entry)."
         )
     return fields

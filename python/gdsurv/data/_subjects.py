@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -131,6 +131,23 @@ class Subjects:
             self.row_time[rows],
             self.value[rows],
             None if self.row_covariates is None else self.row_covariates[rows],
+        )
+
+    def until(self, time: float) -> Subjects:
+        """Return what is known at a time when all are at risk, ending in an empty row then."""
+        is_past = self.row_time <= time
+        ends = np.cumsum(np.add.reduceat(is_past, self.first_row[:-1], dtype=np.int64))
+        changing = self.row_covariates
+        if changing is not None:
+            changing = np.insert(changing[is_past], ends, changing[is_past][ends - 1], axis=0)
+        return replace(
+            self,
+            cause=np.zeros_like(self.cause),
+            exit=np.full(len(self), time),
+            first_row=np.append(0, ends) + np.arange(len(self) + 1),
+            row_time=np.insert(self.row_time[is_past], ends, time),
+            value=np.insert(self.value[is_past], ends, np.nan, axis=0),
+            row_covariates=changing,
         )
 
     def sample(self, size: int) -> Subjects:

@@ -70,7 +70,7 @@ class Visits:
             raise ValueError("X has no rows. Give it one row per visit.")
         self._form = form
         codes, ids = pd.factorize(table[form.subject])
-        refuse_rows(codes < 0, f"Column {form.subject!r} is missing", "Give every row an id.")
+        refuse_rows(codes < 0, f"Column {form.subject!r} is missing", "Replace each NaN by an id.")
         self._ids: NDArray[Any] = np.asarray(ids)
         value = np.column_stack(
             [as_numbers(table[m], f"Column {m!r}", allow_missing=True) for m in form.markers]

@@ -33,7 +33,7 @@ class LikelihoodEstimator(Predictor):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
-        tags.input_tags.categorical = tags.input_tags.string = True
+        tags.input_tags.categorical = tags.input_tags.string = tags.input_tags.sparse = True
         return tags
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -61,7 +61,7 @@ class LikelihoodEstimator(Predictor):
     def _keep(self, estimates: Estimates, fit: Fit | None) -> None:
         """Set the fitted attributes, other than `params_` and `coef_`."""
         self._estimates, self._fit = estimates, fit
-        self.log_likelihood_, n_free = estimates.log_likelihood, estimates.n_free
+        self.log_likelihood_, n_free = estimates.log_likelihood, estimates.degrees_of_freedom
         self.aic_ = 2 * n_free - 2 * self.log_likelihood_
         self.bic_ = float(np.log(estimates.n_subjects) * n_free - 2 * self.log_likelihood_)
         self.converged_ = estimates.converged

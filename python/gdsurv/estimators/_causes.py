@@ -104,11 +104,6 @@ def _check_survival_only(estimator: Any) -> None:
 
 def _codes_in(y: Any) -> list[int]:
     name = fields_of(y)[0]
-    if y[name].dtype == np.bool_:
-        raise ValueError(
-            f"Column {name!r} is true or false, so it tells no causes apart. Code it 0 for "
-            "censored and 1, 2, ... for the causes; for records, pass event='both'."
-        )
     codes = as_numbers(y[name], f"Column {name!r}")
     refuse_rows(
         (codes < 0) | (codes % 1 != 0),

@@ -18,16 +18,15 @@ from gdsurv.data._columns import as_times
 from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import Outcomes, read_outcomes
 from gdsurv.data._spells import count_people
-from gdsurv.estimators._base import SurvivalEstimator
 from gdsurv.estimators._causes import Cause, CauseForecast, read_causes
 from gdsurv.estimators._concordance import concordance_of_rows
 from gdsurv.estimators._lifetimes import hazard_since, incidence_since, with_ages
-from gdsurv.estimators._rows import covariate_table
+from gdsurv.estimators._rows import HasBaseline, covariate_table
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
 
 
-class CompetingRisks(SurvivalEstimator):
+class CompetingRisks(HasBaseline):
     """Causes of exit that act independently, each fitted with the others as censoring.
 
     Survival is the product of the causes' own (Karup), and the methods shared with other
@@ -37,7 +36,8 @@ class CompetingRisks(SurvivalEstimator):
     ----------
     estimator : estimator, or mapping of cause to estimator
         Any survival-only estimator of individual records, or a `Pipeline` that ends in one: the
-        same for every cause, or one for each, by its code or its name in `causes`.
+        same for every cause, or one for each, by its code or its name in `causes`. Their
+        own `alpha` and `warm_start` apply.
     causes : mapping of str to int, or sequence, optional
         As in `JointDiffusionSurvival`: the codes in `y` by name, a list of codes, or a list of
         names for the codes from 1. By default, the mapping's keys, or the codes that `y` holds.
@@ -147,7 +147,11 @@ class CompetingRisks(SurvivalEstimator):
         outcomes = read_outcomes(y, entry, sample_weight, [cause.code for cause in causes])
         table = covariate_table(X, len(outcomes))
         outcomes.check_length(table.n_rows)
+        earlier = {cause.name: cause.last._estimates for cause in getattr(self, "_causes", ())}
         for number, cause in enumerate(causes, 1):
+            if cause.name in earlier:
+                # A clone has forgotten the solution that a warm start needs.
+                cause.last._estimates = earlier[cause.name]
             with about(f"Cause {cause.name!r}"):
                 cause.fit(X, outcomes.of_cause(number), subject)
         validate_data(self, table.header(), skip_check_array=True)
@@ -265,6 +269,9 @@ class CompetingRisks(SurvivalEstimator):
 
     def _forecast(self, X: Table) -> CauseForecast:
         return CauseForecast(tuple(c.last._forecast(c.transform(X)) for c in self._causes))
+
+    def _baseline(self) -> CauseForecast:
+        return CauseForecast(tuple(cause.last._baseline() for cause in self._causes))
 
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
         return sum(

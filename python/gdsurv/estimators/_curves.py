@@ -143,14 +143,17 @@ class Curve:
     y : ndarray of shape (times,)
         The curve at `x`.
     domain : tuple of float
-        From 0 to infinity.
+        From 0 to the last of `x`. Later times are extrapolated.
+    a, b : float
+        1 and 0, for code that reads a step function as ``a * y + b``.
     """
 
-    domain = (0.0, np.inf)
+    a, b = 1.0, 0.0
 
     def __init__(self, forecast: Forecast, row: int, kind: Kind, x: Floats) -> None:
         self._forecast, self._row, self.x = forecast, row, x
         self._kind: Kind = kind
+        self.domain = (0.0, float(x[-1]))
 
     @property
     def y(self) -> Floats:

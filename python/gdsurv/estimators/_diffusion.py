@@ -29,6 +29,7 @@ from gdsurv.estimators._system._structure import EFFECTS, GROWTH, WORKING, Struc
 from gdsurv.inference._constraints import Constraints, read_constraints
 from gdsurv.inference._fit import Fit, fit
 from gdsurv.inference._problem import COMPLEX_STEP, stepped
+from gdsurv.inference._ridge import penalised
 from gdsurv.inference._summary import Estimates
 from gdsurv.models._diffusion import NON_NEGATIVE
 from gdsurv.models._dynamics import HAZARD
@@ -42,11 +43,18 @@ class DiffusionEstimator(OneLikelihood):
     start: Any
     bounds: Any
     n_threads: int | None
+    alpha: Any
 
     def _plain_constraints(self, structure: Structure) -> Constraints:
         effects = (structure.names[i] for i in structure.index["coef"].ravel())
         names = (*PARAMETERS, *effects)
-        return read_constraints(names, NON_NEGATIVE, self.fixed, self.bounds, self.start)
+        constraints = read_constraints(names, NON_NEGATIVE, self.fixed, self.bounds, self.start)
+        return self._penalised(constraints, structure)
+
+    def _penalised(self, constraints: Constraints, structure: Structure) -> Constraints:
+        covariates = [structure.covariates[j] for j in structure.acting["coef"]]
+        effects = [structure.names[i] for i in structure.index["coef"].ravel()]
+        return penalised(constraints, self.alpha, covariates, effects)
 
     def _solve(
         self,
@@ -54,17 +62,18 @@ class DiffusionEstimator(OneLikelihood):
         subjects: Subjects,
         structure: Structure,
         encoder: Encoder,
+        earlier: Estimates | None,
     ) -> Fit:
         names = problem.constraints.names
-        free = np.isin(structure.names, np.array(names)[problem.free])
-        n_free = len(problem.free) - problem.n_redundant
+        free = np.isin(structure.names, np.array(names)[problem.constraints.left_to_data])
+        n_free = int(free.sum()) - problem.n_redundant
         # Measurements can determine the process; only events inform the hazard.
         in_hazard = int((free & structure.members(*HAZARD, *GROWTH, "coef")).sum())
         check_enough(
             subjects, n_free, in_hazard if "noise_variance" in structure.optional else n_free
         )
         unbounded = _check_effects(subjects, structure, encoder, free)
-        return fit(problem, np.isin(names, np.array(structure.names)[unbounded]))
+        return fit(problem, np.isin(names, np.array(structure.names)[unbounded]), earlier)
 
     def _keep_diffusion(self, result: Fit, structure: Structure, n_subjects: float) -> None:
         problem, x = result.problem, result.x

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Self, cast
 
@@ -63,24 +64,25 @@ class DiffusionProblem(Problem):
             value, gradient = self.likelihood(parameters)
             gradient = gradient @ jacobian
             if np.isfinite(value + gradient @ gradient):
-                return value, gradient
+                return self.ridge.deducted(x, value, gradient)
         return -np.inf, np.zeros(len(x))
 
     def values(self, x: Numbers) -> Numbers:
         return self.likelihood.units.to_user(self.chart.working(x))
 
     def starts(self) -> list[Floats]:
-        units, wanted = self.likelihood.units, self.constraints.start
         with np.errstate(all="ignore"):
-            guesses = self.guesses()
-            if wanted:
-                user = dict(zip(self.constraints.names, units.to_user(guesses[0]), strict=True))
-                held = {name: self.constraints.value_of(name) for name in user}
-                user |= {name: value for name, value in held.items() if value is not None}
-                guesses.insert(0, units.to_working(np.array(list((user | wanted).values()))))
-            points = [self._start_from(guess) for guess in guesses]
+            points = [self._start_from(guess) for guess in self.guesses()]
+        if self.constraints.start:
+            points.insert(0, self.start_at(self.constraints.start))
         # With few free parameters, many guesses come to the same point.
         return list({point.round(9).tobytes(): point for point in points}.values())
+
+    def start_at(self, wanted: Mapping[str, float]) -> Floats:
+        units = self.likelihood.units
+        with np.errstate(all="ignore"):
+            user = self.constraints.point(wanted, units.to_user(self.guesses()[0]))
+            return self._start_from(units.to_working(user))
 
     def score_variance(self, x: Floats) -> Floats | None:
         squares = self.likelihood.subjects.weight_squares

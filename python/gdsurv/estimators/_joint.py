@@ -19,6 +19,7 @@ from gdsurv.estimators._concordance import concordance
 from gdsurv.estimators._joint_base import log_hazard, outcomes_by_cause
 from gdsurv.estimators._joint_forecasts import JointForecasts
 from gdsurv.estimators._system._design import Design, unmeasured
+from gdsurv.inference._warm import last_solution
 
 
 class JointDiffusionSurvival(JointForecasts):
@@ -82,6 +83,10 @@ class JointDiffusionSurvival(JointForecasts):
     causes : mapping of str to int, or sequence, optional
         Competing causes of exit, each with its own hazard and effects on it: their codes in `y`
         by name, a list of codes, or a list of names for the codes from 1. Code 0 is censored.
+    alpha : float or array-like of shape (covariates,)
+        A ridge penalty: the fit maximises the log-likelihood less ``sum(alpha * coef_**2) / 2``.
+    warm_start : bool
+        Whether the next `fit` starts from the last solution.
 
     Attributes
     ----------
@@ -132,6 +137,8 @@ class JointDiffusionSurvival(JointForecasts):
         start_covariates: str | Sequence[str | int] = (),
         strata: str | int | None = None,
         causes: Mapping[str, int] | Sequence[int] | Sequence[str] | None = None,
+        alpha: ArrayLike = 0.0,
+        warm_start: bool = False,
     ) -> None:
         self.subject = subject
         self.time = time
@@ -155,6 +162,8 @@ class JointDiffusionSurvival(JointForecasts):
         self.start_covariates = start_covariates
         self.strata = strata
         self.causes = causes
+        self.alpha = alpha
+        self.warm_start = warm_start
 
     def fit(
         self,
@@ -188,7 +197,9 @@ class JointDiffusionSurvival(JointForecasts):
         outcomes.check_length(table.n_rows)
         design = Design.learn(copy.deepcopy(self.get_params()), table, outcomes.weight)
         visits = Visits(table, design.form, outcomes.entry)
-        result, subjects, structure = self._fit_visits(visits, outcomes, design)
+        result, subjects, structure = self._fit_visits(
+            visits, outcomes, design, last_solution(self)
+        )
         validate_data(self, table.header(), skip_check_array=True)
         self._design, self._enters_before_visits = design, bool(visits.waits.any())
         self._midlife, self._unmeasured = subjects.midlife, unmeasured(structure, subjects)

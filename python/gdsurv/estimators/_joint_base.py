@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import validate_data
 
 from gdsurv._threads import thread_count
 from gdsurv._typing import Flags, Floats, Table
@@ -24,6 +25,7 @@ from gdsurv.estimators._system._design import Design, unmeasured, warn_of_unmeas
 from gdsurv.estimators._system._starts import system_problem
 from gdsurv.estimators._system._structure import Structure
 from gdsurv.inference._fit import Fit
+from gdsurv.inference._summary import Estimates
 
 
 class JointEstimator(DiffusionEstimator):
@@ -35,7 +37,7 @@ class JointEstimator(DiffusionEstimator):
     """(strata, markers) Those of which the fit knows nothing."""
 
     def _fit_visits(
-        self, visits: Visits, outcomes: Outcomes, design: Design
+        self, visits: Visits, outcomes: Outcomes, design: Design, earlier: Estimates | None = None
     ) -> tuple[Fit, Subjects, Structure]:
         form, n_threads = design.form, thread_count(self.n_threads)
         subjects = in_standard_order(visits.with_outcomes(outcomes))
@@ -49,12 +51,14 @@ class JointEstimator(DiffusionEstimator):
             noiseless = [constraints.value_of("noise_variance") == 0]
             visits.check_repeats(noiseless=noiseless, warn_of_duplicates=True)
             plain = joint_problem(subjects, constraints, form.step, n_threads)
-            return self._solve(plain, subjects, structure, form.covariates), subjects, structure
-        constraints = design.constraints(structure, absent)
+            result = self._solve(plain, subjects, structure, form.covariates, earlier)
+            return result, subjects, structure
+        constraints = self._penalised(design.constraints(structure, absent), structure)
         noise = held_values(constraints, structure.index["noise_variance"][:, 0, 0])
         visits.check_repeats(noiseless=(noise == 0).all(axis=0).tolist(), warn_of_duplicates=True)
         problem = system_problem(subjects, structure, constraints, form.step, n_threads)
-        return self._solve(problem, subjects, structure, form.covariates), subjects, structure
+        result = self._solve(problem, subjects, structure, form.covariates, earlier)
+        return result, subjects, structure
 
     def _is_plain(self, structure: Structure, subjects: Subjects) -> bool:
         """Say whether the one-variable kernels, and their names for parameters, will do."""
@@ -115,6 +119,9 @@ class JointEstimator(DiffusionEstimator):
         return self._visits(table, outcomes.entry)
 
     def _visits(self, table: Columns, entry: Floats | None) -> Visits:
+        if table.names == list(range(len(table.names))) and not hasattr(self, "feature_names_in_"):
+            # Columns that are known by position must not shift.
+            validate_data(self, table.header(), skip_check_array=True, reset=False)
         visits = Visits(table, self._design.form, entry)
         ignored = visits.ignore(self._unmeasured)
         warn_of_unmeasured(self._structure, ignored, "its values here are ignored")

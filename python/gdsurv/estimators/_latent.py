@@ -27,6 +27,8 @@ from gdsurv.estimators._system._latent import (
 )
 from gdsurv.estimators._system._structure import Structure
 from gdsurv.inference._fit import Fit
+from gdsurv.inference._summary import Estimates
+from gdsurv.inference._warm import last_solution
 
 
 class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
@@ -55,6 +57,10 @@ class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
     trends, baseline, age_factor : optional
         Coefficients that change with time, as in `JointDiffusionSurvival`. The conventions for
         `mu1` and `mu2` then apply at time 0, or at their first knot.
+    alpha : float or array-like of shape (covariates,)
+        A ridge penalty: the fit maximises the log-likelihood less ``sum(alpha * coef_**2) / 2``.
+    warm_start : bool
+        Whether the next `fit` starts from the last solution.
 
     Attributes
     ----------
@@ -89,6 +95,8 @@ class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
         trends: Mapping[str, Any] | None = None,
         baseline: Literal["gompertz"] | None = None,
         age_factor: bool = False,
+        alpha: ArrayLike = 0.0,
+        warm_start: bool = False,
     ) -> None:
         self.scheme = scheme
         self.step = step
@@ -99,6 +107,8 @@ class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
         self.trends = trends
         self.baseline = baseline
         self.age_factor = age_factor
+        self.alpha = alpha
+        self.warm_start = warm_start
 
     def fit(
         self,
@@ -126,14 +136,18 @@ class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
         self
         """
         outcomes = read_outcomes(y, entry, sample_weight)
-        table, encoder, covariates = learn_covariates(X, len(outcomes))
-        result, structure = self._fit_encoded(covariates, outcomes, encoder)
+        table, encoder, covariates = learn_covariates(X, len(outcomes), self.alpha)
+        result, structure = self._fit_encoded(covariates, outcomes, encoder, last_solution(self))
         self._remember(table, encoder, covariates, outcomes)
         self._keep_diffusion(result, structure, count_of(outcomes.weight))
         return self
 
     def _fit_encoded(
-        self, covariates: Floats, outcomes: Outcomes, encoder: Encoder
+        self,
+        covariates: Floats,
+        outcomes: Outcomes,
+        encoder: Encoder,
+        earlier: Estimates | None = None,
     ) -> tuple[Fit, Structure]:
         step, n_threads = euler_step(self.scheme, self.step), thread_count(self.n_threads)
         subjects = unmeasured_subjects(outcomes, covariates, step)
@@ -141,13 +155,14 @@ class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
         structure = latent_structure(self.get_params(), encoder, float(subjects.exit.max()))
         if structure.optional or structure.trends:
             constraints = latent_constraints(structure, self.fixed, self.bounds, self.start)
+            constraints = self._penalised(constraints, structure)
             general = latent_system_problem(subjects, structure, constraints, step, n_threads)
-            return self._solve(general, subjects, structure, encoder), structure
+            return self._solve(general, subjects, structure, encoder, earlier), structure
         constraints = self._plain_constraints(structure)
         if constraints.range_of("noise_variance") != (0.0, np.inf):
             raise ValueError("The latent model has no noise_variance: Y is never measured.")
         problem = latent_problem(subjects, pin_origin_and_scale(constraints), step, n_threads)
-        return self._solve(problem, subjects, structure, encoder), structure
+        return self._solve(problem, subjects, structure, encoder, earlier), structure
 
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
         return self._fit_encoded(self._covariates(X, len(outcomes)), outcomes, self._encoder)[0]

@@ -21,6 +21,8 @@ from gdsurv.estimators._law_problem import LawProblem
 from gdsurv.estimators._law_space import family_constraints
 from gdsurv.inference._blas import one_blas_thread
 from gdsurv.inference._fit import Fit, fit
+from gdsurv.inference._ridge import penalised
+from gdsurv.inference._summary import Estimates
 from gdsurv.models._laws._custom import UsersLaw
 from gdsurv.models._laws._law import Law
 from gdsurv.models._laws._piecewise import PiecewiseConstant
@@ -52,14 +54,17 @@ def fit_law(
     outcomes: Outcomes,
     encoder: Encoder,
     settings: Mapping[str, Any],
+    earlier: Estimates | None = None,
 ) -> Fit:
     """Fit by an estimator's settings. None is the piecewise law, with breaks to be chosen."""
     alternates = _is_alternating(settings["solver"], spells)
     refuse_no_events(spells.event, outcomes.event_name)
     law = law or PiecewiseConstant.for_data(spells)
     given = (settings[name] for name in ("fixed", "bounds", "start"))
-    constraints = family_constraints(law, entry_names(law, encoder.names), *given)
-    free, n = ~constraints.fixed, len(law.parameters)
+    names, n = entry_names(law, encoder.names), len(law.parameters)
+    constraints = family_constraints(law, names, *given)
+    constraints = penalised(constraints, settings["alpha"], encoder.names, names[n:])
+    free = constraints.left_to_data
     effects = check_spells(spells, encoder, free[None, n:], int(free.sum()))
     unbounded = np.append(np.zeros(n, dtype=bool), effects)
     scales, n_threads = Scales(spells), thread_count(settings["n_threads"])
@@ -68,7 +73,7 @@ def fit_law(
         law.check_exposure(spells, list(problem.chart.free_names))
     _check_custom(problem, problem.plain_starts()[0])
     _check_events_at_zero(problem, outcomes)
-    result = fit(problem, unbounded)
+    result = fit(problem, unbounded, earlier)
     _check_custom(cast(LawProblem, result.problem), result.x)
     _warn_of_lost_effects(problem, result)
     return replace(result, notes=_with_origin_notes(result.notes, law, spells))

@@ -153,7 +153,7 @@ class LawProblem(SpellProblem):
         lower, upper, least = (
             np.append(1.0, a[n:]) for a in (limits.lower, limits.upper, limits.least)
         )
-        limits = Constraints(("rate", *limits.names[n:]), lower, upper, {}, least)
+        limits = Constraints(("rate", *limits.names[n:]), lower, upper, {}, least, limits.ridge)
         n_threads = self.likelihood.n_threads
         poisson = LawProblem(BUILT_IN["exponential"], rows, limits, self.scales, n_threads)
         poisson.likelihood = replace(poisson.likelihood, centre=self.chart.centre)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -59,18 +60,23 @@ class LawSpace:
 
     def plain_starts(self) -> list[Floats]:
         """Return the user's start, if any, and the law's own."""
-        names, wanted = self.constraints.names, self.constraints.start
-        coef = np.array([wanted.get(name, 0.0) for name in names[len(self.law.parameters) :]])
+        coef = np.zeros(len(self.chart.scale))
         with np.errstate(all="ignore"):
-            points = [self.chart.coordinates(s, 0 * coef) for s in self.law.starts(self.scales)]
-            if wanted:
-                first = self.chart.coordinates(self.law.starts(self.scales)[0], coef)
-                user = dict(zip(names, self.values(first), strict=True)) | wanted
-                points.insert(0, self._from(np.array(list(user.values())), 0 * self.chart.centre))
+            points = [self.chart.coordinates(s, coef) for s in self.law.starts(self.scales)]
+        if self.constraints.start:
+            points.insert(0, self.start_at(self.constraints.start))
         return list({point.round(9).tobytes(): point for point in points}.values())
 
     def starts(self) -> list[Floats]:
         return self.plain_starts()
+
+    def start_at(self, wanted: Mapping[str, float]) -> Floats:
+        names = self.constraints.names
+        coef = np.array([wanted.get(name, 0.0) for name in names[len(self.law.parameters) :]])
+        with np.errstate(all="ignore"):
+            first = self.chart.coordinates(self.law.starts(self.scales)[0], coef)
+            user = self.constraints.point(wanted, self.values(first))
+            return self._from(user, 0 * self.chart.centre)
 
     def _from(self, values: Floats, centre: Floats) -> Floats:
         """Return coordinates for parameters at covariates of `centre`, followed by effects."""

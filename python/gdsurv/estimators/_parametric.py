@@ -19,6 +19,7 @@ from gdsurv.estimators._lifetimes import with_ages
 from gdsurv.estimators._rows import RowEstimator, learn_covariates, warn_of_far_origin
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
+from gdsurv.inference._warm import last_solution
 from gdsurv.models._laws._catalogue import PIECEWISE, find_law
 from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.models._parametric import ParametricModel
@@ -48,6 +49,10 @@ class ParametricSurvival(RowEstimator):
     solver : {"direct", "alternating"}
         Newton's method on all parameters; or turns at a Poisson regression for the effects,
         whose offset is the log of the baseline's integral, and at the baseline.
+    alpha : float or array-like of shape (covariates,)
+        A ridge penalty: the fit maximises the log-likelihood less ``sum(alpha * coef_**2) / 2``.
+    warm_start : bool
+        Whether the next `fit` starts from the last solution.
 
     Attributes
     ----------
@@ -80,6 +85,8 @@ class ParametricSurvival(RowEstimator):
         *,
         breaks: ArrayLike | None = None,
         solver: Literal["direct", "alternating"] = "direct",
+        alpha: ArrayLike = 0.0,
+        warm_start: bool = False,
     ) -> None:
         self.law = law
         self.fixed = fixed
@@ -88,6 +95,8 @@ class ParametricSurvival(RowEstimator):
         self.n_threads = n_threads
         self.breaks = breaks
         self.solver = solver
+        self.alpha = alpha
+        self.warm_start = warm_start
 
     def fit(
         self,
@@ -120,9 +129,9 @@ class ParametricSurvival(RowEstimator):
         """
         law = find_law(self.law, self.breaks)
         outcomes = self._read_outcomes(y, entry, sample_weight)
-        table, encoder, covariates = learn_covariates(X, len(outcomes))
+        table, encoder, covariates = learn_covariates(X, len(outcomes), self.alpha)
         spells = read_spells(outcomes, covariates, subject)
-        result = fit_law(law, spells, outcomes, encoder, self.get_params())
+        result = fit_law(law, spells, outcomes, encoder, self.get_params(), last_solution(self))
         self._remember(table, encoder, covariates, outcomes)
         fitted, n = fitted_law(result), len(result.estimate)
         estimates = result.estimates(

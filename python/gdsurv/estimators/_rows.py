@@ -7,6 +7,7 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -17,11 +18,33 @@ from gdsurv.data._columns import Columns
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import Outcomes
-from gdsurv.estimators._base import OneLikelihood
+from gdsurv.estimators._base import OneLikelihood, SurvivalEstimator
 from gdsurv.estimators._concordance import concordance_of_rows
+from gdsurv.estimators._curves import Curve, Forecast
+from gdsurv.inference._ridge import read_alpha
 
 
-class RowEstimator(OneLikelihood):
+class HasBaseline(SurvivalEstimator):
+    """The curves that scikit-survival's Cox model holds."""
+
+    @abstractmethod
+    def _baseline(self) -> Forecast:
+        """Return the state of one row whose covariates are zero."""
+
+    @property
+    def baseline_survival_(self) -> Curve:
+        """Survival as a function of time, at covariates of zero and first categories."""
+        check_is_fitted(self)
+        return Curve(self._baseline(), 0, "survival", self.unique_times_)
+
+    @property
+    def cum_baseline_hazard_(self) -> Curve:
+        """Minus the logarithm of `baseline_survival_`."""
+        check_is_fitted(self)
+        return Curve(self._baseline(), 0, "cumulative_hazard", self.unique_times_)
+
+
+class RowEstimator(OneLikelihood, HasBaseline):
     """Fitted to event times alone, with one outcome for each row of X."""
 
     _encoder: Encoder
@@ -75,6 +98,10 @@ class RowEstimator(OneLikelihood):
         risk = self._centred_log_risk(self._covariates(X, len(outcomes)))
         return concordance_of_rows(outcomes, risk)
 
+    def _baseline(self) -> Forecast:
+        zeros = {f.column: f.levels[:1] if f.levels else [0.0] for f in self._encoder.features}
+        return self._forecast(pd.DataFrame(zeros, index=[0]))
+
     def _remember(
         self, table: Columns, encoder: Encoder, covariates: Floats, outcomes: Outcomes
     ) -> None:
@@ -98,10 +125,12 @@ def covariate_table(X: Table, rows_if_none: int) -> Columns:
     return Columns(np.empty((rows_if_none, 0)) if X is None else X)
 
 
-def learn_covariates(X: Table, rows_if_none: int) -> tuple[Columns, Encoder, Floats]:
+def learn_covariates(
+    X: Table, rows_if_none: int, alpha: Any = 0.0
+) -> tuple[Columns, Encoder, Floats]:
     """Return X's columns, an encoder for all of them, and their (rows, covariates) values."""
     table = covariate_table(X, rows_if_none)
-    encoder = Encoder.learn(table, table.names)
+    encoder = Encoder.learn(table, table.names, allow_constant=bool(read_alpha(alpha).any()))
     return table, encoder, encoder.encode(table)
 
 

@@ -75,11 +75,12 @@ class SpellProblem(LawSpace, Problem):
     def evaluate(self, x: Floats) -> tuple[float, Floats]:
         value, gradient, _ = self._at(x)
         if np.isfinite(value) and np.abs(gradient).max(initial=0.0) < 1e150:
-            return value, gradient
+            return self.ridge.deducted(x, value, gradient)
         return -np.inf, np.zeros(len(x))
 
     def information(self, x: Floats) -> Floats:
-        return -(self._at(x) if self._order == 2 else self._derivatives(x, 2)).hessian
+        derivatives = self._at(x) if self._order == 2 else self._derivatives(x, 2)
+        return self.ridge.added_to(-derivatives.hessian)
 
     def score_variance(self, x: Floats) -> Floats | None:
         spells = self.spells

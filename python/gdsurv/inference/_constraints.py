@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,18 +23,31 @@ class Constraints:
     start: dict[str, float]
     least: Floats
     """The lower bounds that the model itself sets."""
+    ridge: dict[str, float] = field(default_factory=dict)
+    """The strength of the penalty on each effect that has one."""
 
     @property
     def fixed(self) -> Flags:
         """Which parameters are fixed."""
         return np.asarray(self.lower == self.upper)
 
+    @property
+    def strengths(self) -> Floats:
+        """The ridge's on each parameter."""
+        return np.array([self.ridge.get(name, 0.0) for name in self.names])
+
+    @property
+    def left_to_data(self) -> Flags:
+        """Which parameters are neither fixed nor penalised, so that the data must settle them."""
+        return np.asarray(~self.fixed & (self.strengths == 0))
+
     def __add__(self, other: Constraints) -> Constraints:
         lower, upper, least = (
             np.append(getattr(self, name), getattr(other, name))
             for name in ("lower", "upper", "least")
         )
-        return Constraints(self.names + other.names, lower, upper, self.start | other.start, least)
+        start, ridge = self.start | other.start, self.ridge | other.ridge
+        return Constraints(self.names + other.names, lower, upper, start, least, ridge)
 
     def split(self, n: int) -> tuple[Constraints, Constraints]:
         """Return those of the first n parameters, and the rest."""
@@ -42,7 +55,7 @@ class Constraints:
         def part(at: slice) -> Constraints:
             start = {name: value for name, value in self.start.items() if name in self.names[at]}
             return Constraints(
-                self.names[at], self.lower[at], self.upper[at], start, self.least[at]
+                self.names[at], self.lower[at], self.upper[at], start, self.least[at], self.ridge
             )
 
         return part(slice(n)), part(slice(n, None))
@@ -56,6 +69,11 @@ class Constraints:
         """Return a parameter's fixed value, or None if it is free."""
         low, high = self.range_of(name)
         return low if low == high else None
+
+    def point(self, wanted: Mapping[str, float], otherwise: Floats) -> Floats:
+        """Return each parameter's value: the `wanted` one, or the fixed one, or `otherwise`."""
+        rest = np.where(self.fixed, self.lower, otherwise).tolist()
+        return np.array([wanted.get(*pair) for pair in zip(self.names, rest, strict=True)])
 
     def within(self, name: str, low: float, high: float) -> Constraints:
         """Return a copy with one range replaced."""

@@ -23,6 +23,8 @@ class Uncertainty:
     near_zero: Flags
     covariance: Floats
     """Of the coordinates."""
+    shrinkage: float
+    """The degrees of freedom that a penalty takes."""
 
 
 def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
@@ -38,6 +40,9 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     block = np.ix_(inside, inside)
     plain[block] = positive_inverse(information[block], problem)
     filling = problem.score_variance(x)
+    if filling is not None:
+        # The penalty counts as a normal prior, as it does without the sandwich.
+        filling = filling + np.diag(problem.mean_weight * problem.ridge.curvature)
     covariance = plain if filling is None else plain @ filling @ plain
 
     estimate, jacobian = with_jacobian(problem.values, x)
@@ -83,4 +88,5 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
         # The variance x**2 has error 2 x error(x); its 95% interval reaches zero.
         near_zero=barely | by_parameter(problem.spreads & (np.abs(x) < 1.96 * 2 * own_error)),
         covariance=covariance,
+        shrinkage=problem.ridge.shrinkage(plain),
     )

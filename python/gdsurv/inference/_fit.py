@@ -1,5 +1,6 @@
 """One maximum-likelihood fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from gdsurv.inference._newton import Optimum
 from gdsurv.inference._optimise import maximise
 from gdsurv.inference._problem import Problem, with_jacobian
 from gdsurv.inference._summary import Estimates
+from gdsurv.inference._warm import WarmStart
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Fit:
     """The one that `x` solves: as posed, without idle bounds, or with reached ones held."""
     x: Floats
     log_likelihood: float
+    """What the search maximised, so less any penalty."""
     converged: bool
     estimate: Floats
     std_error: Floats
@@ -33,6 +36,9 @@ class Fit:
     design_effect: Floats
     covariance: Floats
     """Of `x`."""
+    shrinkage: float | None = None
+    peaks: tuple[dict[str, float], ...] = ()
+    """As in `Estimates`."""
 
     def estimates(self, reported: Flags, tested: Flags, n_subjects: float) -> Estimates:
         """Return what the summary shows of the `reported` parameters."""
@@ -45,18 +51,31 @@ class Fit:
             limits.upper[at],
             tested[at],
             tuple(self.notes[i] for i in at),
-            self.log_likelihood,
+            self.log_likelihood + self.problem.ridge(self.x),
             len(self.posed.free) - self.posed.n_redundant,
             n_subjects,
             self.converged,
+            self.shrinkage,
+            self.peaks,
         )
 
 
-def solve(posed: Problem) -> tuple[Problem, Optimum]:
+def solve(posed: Problem, earlier: Estimates | None = None) -> tuple[Problem, Optimum]:
+    """Search from an `earlier` fit's solution if that proves a good guide, or else afresh."""
+    if warm := WarmStart.of(posed, earlier):
+        problem, optimum = _solve_from(posed, warm.starts)
+        if warm.suffices(problem, optimum):
+            return problem, optimum
+    return _solve_from(posed, lambda problem: problem.starts())
+
+
+def _solve_from(
+    posed: Problem, starts: Callable[[Problem], list[Floats]]
+) -> tuple[Problem, Optimum]:
     """Try without bounds first: they bend the coordinates, and most turn out not to matter."""
     warm, relaxed = [], posed.relaxed()
     if relaxed is not None:
-        optimum = maximise(relaxed, relaxed.starts())
+        optimum = maximise(relaxed, starts(relaxed))
         with np.errstate(all="ignore"):
             values, limits = relaxed.values(optimum.x[:, None])[:, 0], posed.constraints
             inside = (limits.fixed | ((limits.lower <= values) & (values <= limits.upper))).all()
@@ -65,13 +84,13 @@ def solve(posed: Problem) -> tuple[Problem, Optimum]:
             return relaxed, optimum
         with np.errstate(all="ignore"):
             warm.append(posed.start_near(relaxed, optimum.x))
-    return maximise_within(posed, warm + posed.starts())
+    return maximise_within(posed, warm + starts(posed))
 
 
 @one_blas_thread()
-def fit(posed: Problem, unbounded: Flags) -> Fit:
+def fit(posed: Problem, unbounded: Flags, earlier: Estimates | None = None) -> Fit:
     """Maximise, warn if that failed, and assess. `unbounded` flags known runaway parameters."""
-    problem, optimum = solve(posed)
+    problem, optimum = solve(posed, earlier)
     if not np.isfinite(optimum.log_likelihood):
         raise ValueError(
             "The data are impossible at the fixed values: the hazard is zero at an event, a "
@@ -90,6 +109,7 @@ def fit(posed: Problem, unbounded: Flags) -> Fit:
     with np.errstate(all="ignore"):
         estimate = with_jacobian(problem.values, optimum.x)[0]
         uncertainty = assess(problem, optimum)
+        peaks = [problem.values(x[:, None])[:, 0].tolist() for x in optimum.peaks]
     estimate = np.clip(estimate, constraints.lower, constraints.upper)
     estimate[held] = problem.constraints.lower[held]
     inside = (constraints.lower < estimate) & (estimate < constraints.upper)
@@ -118,4 +138,6 @@ def fit(posed: Problem, unbounded: Flags) -> Fit:
         tuple(notes.tolist()),
         uncertainty.design_effect,
         uncertainty.covariance,
+        uncertainty.shrinkage if constraints.ridge else None,
+        tuple(dict(zip(constraints.names, peak, strict=True)) for peak in peaks),
     )

@@ -37,6 +37,8 @@ class Optimum:
     converged: bool
     rivals: tuple[Floats, ...] = ()
     """Points that other starts reached and that a 95% confidence region would hold."""
+    peaks: tuple[Floats, ...] = ()
+    """The lesser maxima that other starts reached, one for each height."""
 
 
 def observed_information(problem: Problem, x: Floats) -> Floats:

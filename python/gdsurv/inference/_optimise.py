@@ -15,6 +15,8 @@ from gdsurv.inference._problem import Problem
 _MOST_FINALISTS = 3
 # The fall in log-likelihood at the ends of a 95% interval.
 _REGION = 1.92
+# Heights this close are taken for one peak's.
+_SAME = 0.05
 
 
 @one_blas_thread()
@@ -78,6 +80,7 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
             proper.append(optimum)
             leader = value if leader is None else leader
     best = max(proper or degenerate or impossible, key=lambda optimum: optimum.log_likelihood)
+    peaks = _lesser_peaks(scout, ends, best.x)
     floor = best.log_likelihood - _REGION * problem.mean_weight
     if pilot is not None:
         # Each check costs a pass over all the data, so repeats of a finished end are skipped.
@@ -86,7 +89,28 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
     rivals = [
         problem.canonical(x) for x in others if x is not best.x and problem.evaluate(x)[0] > floor
     ]
-    return replace(best, rivals=tuple(rivals))
+    return replace(best, rivals=tuple(rivals), peaks=peaks)
+
+
+def usual_change(problem: Problem) -> float:
+    """Return about the most that a peak rises or falls, against another, on similar data.
+
+    That is 1 for each parameter on a fresh sample, and what moving a coordinate by 0.2 gains.
+    """
+    return len(problem.free) * problem.mean_weight + problem.size * 0.2**2 / 2
+
+
+def _lesser_peaks(problem: Problem, ends: Sequence[End], best: Floats) -> tuple[Floats, ...]:
+    if len(ends) == 1:
+        return ()
+    heights, peaks = [problem.evaluate(best)[0]], []
+    for value, x in ends:
+        gap = min(abs(value - height) for height in heights) / problem.mean_weight
+        is_near = value > heights[0] - usual_change(problem)
+        if is_near and gap > _SAME and not problem.degeneracy(x):
+            heights.append(value)
+            peaks.append(x)
+    return tuple(peaks)
 
 
 def _refuse_hopeless(best: float) -> None:
@@ -100,22 +124,25 @@ def _refuse_hopeless(best: float) -> None:
 def _climb_roughly(problem: Problem, start: Floats) -> End:
     """Return the best value and point that a quasi-Newton run from `start` meets."""
     best = (-np.inf, start)
+    # A strong penalty would make its coordinates far stiffer than the rest.
+    unit = 1 / np.sqrt(1 + problem.ridge.curvature / problem.size)
 
-    def loss(x: Floats) -> tuple[float, Floats]:
+    def loss(scaled: Floats) -> tuple[float, Floats]:
         nonlocal best
+        x = scaled * unit
         value, gradient = problem.evaluate(x)
         if value > best[0]:
             best = (value, np.clip(x, problem.lower, problem.upper))
         if value == -np.inf:
             return 1e10, gradient
-        return -value / problem.size, -gradient / problem.size
+        return -value / problem.size, -gradient * unit / problem.size
 
     optimize.minimize(
         loss,
-        start,
+        start / unit,
         jac=True,
         method="L-BFGS-B",
-        bounds=optimize.Bounds(problem.lower, problem.upper),
+        bounds=optimize.Bounds(problem.lower / unit, problem.upper / unit),
         options={"ftol": 1e-8, "maxiter": 150},
     )
     return best

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from gdsurv._typing import Flags, Floats, Integers, Numbers
 from gdsurv.inference._constraints import Constraints
+from gdsurv.inference._ridge import Ridge
 
 COMPLEX_STEP = 1e-100
 
@@ -28,7 +30,10 @@ def with_jacobian(function: Callable[[Numbers], Numbers], x: Floats) -> tuple[Fl
 
 
 class Problem(ABC):
-    """A log-likelihood in coordinates of order one, a coordinate for each free parameter."""
+    """A log-likelihood in coordinates of order one, a coordinate for each free parameter.
+
+    A problem with covariates includes `ridge` in the log-likelihood and in all its derivatives.
+    """
 
     constraints: Constraints
     free: Integers
@@ -89,6 +94,24 @@ class Problem(ABC):
     @abstractmethod
     def start_near(self, other: Problem, x: Floats) -> Floats:
         """Return a start close to the point `x` of a problem with other constraints."""
+
+    @cached_property
+    def ridge(self) -> Ridge:
+        """The constraints' penalty."""
+        limits, curvature = self.constraints, np.zeros(len(self.free))
+        if not limits.ridge:
+            return Ridge(curvature, 0.0)
+        strengths = limits.strengths
+        own = np.flatnonzero(strengths[self.free])
+        with np.errstate(all="ignore"):
+            slopes = with_jacobian(self.values, np.zeros(len(self.free)))[1][self.free[own], own]
+        curvature[own] = strengths[self.free[own]] * slopes**2
+        held = np.where(limits.fixed & (strengths > 0), limits.lower, 0.0)
+        return Ridge(curvature, float(strengths @ held**2) / 2)
+
+    def start_at(self, wanted: Mapping[str, float]) -> Floats:
+        """Return a start close to these values, in the user's units. Only warm starts ask."""
+        raise NotImplementedError
 
     def information(self, x: Floats) -> Floats:
         """Return minus the Hessian. Only a problem that `has_curvature` is asked."""

@@ -32,6 +32,15 @@ class Estimates:
     n_free: int
     n_subjects: float
     converged: bool
+    shrinkage: float | None = None
+    """The degrees of freedom that a penalty takes from `n_free`; None without one."""
+    peaks: tuple[dict[str, float], ...] = ()
+    """The search's lesser maxima, for a warm start. They are not saved."""
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """What the AIC and the BIC count."""
+        return self.n_free - (self.shrinkage or 0)
 
     @classmethod
     def joined(cls, parts: Mapping[str, Estimates], n_subjects: float) -> Estimates:
@@ -39,6 +48,7 @@ class Estimates:
         estimate, error, lower, upper, is_tested = (
             np.concatenate([getattr(part, name) for part in parts.values()]) for name in _ARRAYS
         )
+        shrinkages = [part.shrinkage for part in parts.values() if part.shrinkage is not None]
         return cls(
             tuple(prefix + name for prefix, part in parts.items() for name in part.names),
             estimate,
@@ -51,6 +61,7 @@ class Estimates:
             sum(part.n_free for part in parts.values()),
             n_subjects,
             all(part.converged for part in parts.values()),
+            sum(shrinkages) if shrinkages else None,
         )
 
     def in_order(self, names: tuple[str, ...]) -> Estimates:

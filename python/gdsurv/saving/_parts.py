@@ -75,7 +75,7 @@ def read_feature(part: dict[str, Any]) -> Feature:
     """Undo `describe_feature`."""
     levels = None if part["levels"] is None else tuple(part["levels"])
     if not isinstance(part["column"], str | int | float) or (
-        levels is not None and len(set(levels)) < max(len(levels), 2)
+        levels is not None and len(set(levels)) < max(len(levels), 1)
     ):
         raise ValueError("a column is described wrongly")
     return Feature(part["column"], str(part["label"]), levels)
@@ -96,6 +96,7 @@ def describe_estimates(estimates: Estimates) -> dict[str, Any]:
         "n_free": estimates.n_free,
         "n_subjects": estimates.n_subjects,
         "converged": bool(estimates.converged),
+        "shrinkage": estimates.shrinkage,
     }
 
 
@@ -118,6 +119,7 @@ def read_estimates(part: dict[str, Any], names: tuple[str, ...], tested: Flags) 
         int(read_number(part, "n_free")),
         read_count(part),
         bool(part["converged"]),
+        None if part.get("shrinkage") is None else read_number(part, "shrinkage"),
     )
 
 

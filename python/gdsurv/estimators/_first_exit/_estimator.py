@@ -20,6 +20,7 @@ from gdsurv.estimators._lifetimes import with_ages
 from gdsurv.estimators._rows import RowEstimator, learn_covariates
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
+from gdsurv.inference._warm import last_solution
 from gdsurv.models._first_exit._likelihood import PARAMETERS
 from gdsurv.models._first_exit._model import FirstExitModel
 
@@ -44,6 +45,10 @@ class FirstExitSurvival(RowEstimator):
     effects : "c", "ell", both, or a mapping of them to columns
         What the covariates act on, as in ``{"c": ["sex"], "ell": ["sex", "smoker"]}``. The other
         effects are held at 0.
+    alpha : float or array-like of shape (covariates,)
+        A ridge penalty: the fit maximises the log-likelihood less ``sum(alpha * coef_**2) / 2``.
+    warm_start : bool
+        Whether the next `fit` starts from the last solution.
 
     Attributes
     ----------
@@ -69,12 +74,16 @@ class FirstExitSurvival(RowEstimator):
         n_threads: int | None = None,
         *,
         effects: str | Sequence[str] | Mapping[str, Sequence[Hashable]] = ("c", "ell"),
+        alpha: ArrayLike = 0.0,
+        warm_start: bool = False,
     ) -> None:
         self.fixed = fixed
         self.start = start
         self.bounds = bounds
         self.n_threads = n_threads
         self.effects = effects
+        self.alpha = alpha
+        self.warm_start = warm_start
 
     def fit(
         self,
@@ -103,9 +112,9 @@ class FirstExitSurvival(RowEstimator):
         self
         """
         outcomes = read_outcomes(y, entry, sample_weight)
-        table, encoder, covariates = learn_covariates(X, len(outcomes))
+        table, encoder, covariates = learn_covariates(X, len(outcomes), self.alpha)
         spells = read_spells(outcomes, covariates)
-        result = fit_first_exit(spells, outcomes, encoder, self.get_params())
+        result = fit_first_exit(spells, outcomes, encoder, self.get_params(), last_solution(self))
         self._remember(table, encoder, covariates, outcomes)
         n = len(result.estimate)
         estimates = result.estimates(

@@ -22,6 +22,8 @@ from gdsurv.estimators._spell_problem import SpellProblem
 from gdsurv.inference._blas import one_blas_thread
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._fit import Fit, fit
+from gdsurv.inference._ridge import penalised
+from gdsurv.inference._summary import Estimates
 from gdsurv.models._first_exit._family import POWER
 from gdsurv.models._first_exit._likelihood import B_RANGE, PARAMETERS, ExitLikelihood
 from gdsurv.models._laws._law import Values
@@ -97,7 +99,11 @@ def entry_names(covariates: Sequence[str]) -> tuple[str, ...]:
 
 @one_blas_thread()
 def fit_first_exit(
-    spells: Spells, outcomes: Outcomes, encoder: Encoder, settings: Mapping[str, Any]
+    spells: Spells,
+    outcomes: Outcomes,
+    encoder: Encoder,
+    settings: Mapping[str, Any],
+    earlier: Estimates | None = None,
 ) -> Fit:
     """Fit by an estimator's settings."""
     refuse_no_events(spells.event, outcomes.event_name)
@@ -113,11 +119,13 @@ def fit_first_exit(
         f"Health cannot reach zero at time 0, but column {outcomes.time_name!r} has an event then",
         "Give such events a small positive time, or choose a law such as gompertz.",
     )
-    free = ~constraints.fixed
+    effects = constraints.names[len(PARAMETERS) :]
+    constraints = penalised(constraints, settings["alpha"], encoder.names, effects)
+    free = constraints.left_to_data
     by_moved = free[len(PARAMETERS) :].reshape(2, -1)
     unbounded = check_spells(spells, encoder, by_moved, int(free.sum()))
     problem = ExitProblem(spells, constraints, Scales(spells), thread_count(settings["n_threads"]))
-    return fit(problem, np.append(np.zeros(len(PARAMETERS), dtype=bool), unbounded))
+    return fit(problem, np.append(np.zeros(len(PARAMETERS), dtype=bool), unbounded), earlier)
 
 
 def check_b(constraints: Constraints) -> None:

@@ -9,6 +9,7 @@ from typing import Any, Literal, Self, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Flags, Floats, Table
@@ -27,6 +28,7 @@ from gdsurv.inference._fit import Fit
 from gdsurv.inference._problem import with_jacobian
 from gdsurv.inference._profile import Profile, profile
 from gdsurv.inference._summary import Estimates
+from gdsurv.inference._warm import last_solution
 from gdsurv.models._first_exit._model import FirstExitModel
 from gdsurv.models._laws._custom import CustomLaw
 
@@ -61,6 +63,8 @@ class LifeTableCurve(LikelihoodEstimator):
         None stands for no limit.
     breaks : array-like of shape (pieces - 1,), optional
         Where the piecewise constant law's hazard changes.
+    warm_start : bool
+        Whether the next `fit` starts from the last solution.
 
     Attributes
     ----------
@@ -85,6 +89,9 @@ class LifeTableCurve(LikelihoodEstimator):
         The ages that were fitted.
     """
 
+    # scikit-learn takes any argument not named X or y for metadata.
+    __metadata_request__fit = __metadata_request__score = {"table": UNUSED}  # noqa: RUF012
+
     def __init__(
         self,
         curve: str | CustomLaw = "first_exit",
@@ -96,6 +103,7 @@ class LifeTableCurve(LikelihoodEstimator):
         start: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         breaks: ArrayLike | None = None,
+        warm_start: bool = False,
     ) -> None:
         self.curve = curve
         self.loss = loss
@@ -105,6 +113,7 @@ class LifeTableCurve(LikelihoodEstimator):
         self.start = start
         self.bounds = bounds
         self.breaks = breaks
+        self.warm_start = warm_start
 
     def fit(self, table: LifeTable | Table, y: None = None) -> Self:
         """Find the parameters that fit best.
@@ -121,7 +130,7 @@ class LifeTableCurve(LikelihoodEstimator):
         """
         if y is not None:
             raise ValueError("A life table holds its own deaths. Give fit the table alone.")
-        result = fit_table(table, self.get_params())
+        result = fit_table(table, self.get_params(), earlier=last_solution(self))
         problem = cast(TableProblem, result.problem)
         curve, cells = problem.target.curve, problem.target.cells
         names = np.array(result.posed.constraints.names)
@@ -247,7 +256,7 @@ class LifeTableCurve(LikelihoodEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required = False
+        tags.target_tags.required = tags.input_tags.sparse = False
         return tags
 
     def _adopt(

@@ -14,6 +14,7 @@ from gdsurv.estimators._life_table._losses import Counts, Squares
 from gdsurv.estimators._life_table._problem import TableProblem, Target
 from gdsurv.inference._blas import one_blas_thread
 from gdsurv.inference._fit import Fit, fit, solve
+from gdsurv.inference._summary import Estimates
 from gdsurv.models._first_exit._published import PUBLISHED
 from gdsurv.models._laws._custom import CustomLaw
 
@@ -45,7 +46,12 @@ def target_for(curve: Curve, cells: Cells, loss: str) -> Target:
 
 
 @one_blas_thread()
-def fit_table(table: Any, settings: Mapping[str, Any], curve: Curve | None = None) -> Fit:
+def fit_table(
+    table: Any,
+    settings: Mapping[str, Any],
+    curve: Curve | None = None,
+    earlier: Estimates | None = None,
+) -> Fit:
     """Fit the settings' curve, unless given one."""
     cells, loss = cells_for(table, settings), settings["loss"]
     curve = curve or find_curve(settings["curve"], settings["breaks"], cells)
@@ -73,10 +79,10 @@ def fit_table(table: Any, settings: Mapping[str, Any], curve: Curve | None = Non
         )
     if isinstance(measure, Squares):
         # The optimum does not depend on the variance, but its errors and tolerance do.
-        solved, optimum = solve(problem)
+        solved, optimum = solve(problem, earlier)
         near = cast(TableProblem, solved), optimum.x
         if np.isfinite(optimum.log_likelihood):
             settled = measure.settled(near[0].expected(optimum.x[:, None])[0], n_free)
-            problem = problem.with_loss(settled, near)
+            problem, earlier = problem.with_loss(settled, near), None
     problem.n_redundant += follows_total
-    return fit(problem, np.zeros(len(problem.constraints.names), dtype=bool))
+    return fit(problem, np.zeros(len(problem.constraints.names), dtype=bool), earlier)

@@ -6,6 +6,7 @@ There are few cells and parameters, so derivatives are differences of the curve'
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -169,6 +170,9 @@ class TableProblem(Problem):
                 *(best.rivals[:1] if isinstance(self.space, LatentProblem) else points),
             ]
         return [self._with_best_scale(x) for x in points]
+
+    def start_at(self, wanted: Mapping[str, float]) -> Floats:
+        return self._with_best_scale(self.space.start_at(wanted))
 
     def _with_best_scale(self, own: Floats) -> Floats:
         if len(self.free) == self._n:

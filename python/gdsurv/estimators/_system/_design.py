@@ -21,6 +21,7 @@ from gdsurv.data._visits import VisitFormat, read_markers
 from gdsurv.estimators._system._conventions import Holds
 from gdsurv.estimators._system._structure import Structure
 from gdsurv.inference._constraints import Constraints
+from gdsurv.inference._ridge import read_alpha
 from gdsurv.models._diffusion import read_origin
 from gdsurv.models._dynamics import MOST_VARIABLES
 from gdsurv.models._trends import read_trends
@@ -92,7 +93,7 @@ class Design:
             raise ValueError("strata must name one column. Join several into one first.")
         return cls(
             settings,
-            Encoder.learn(table, columns),
+            Encoder.learn(table, columns, allow_constant=bool(read_alpha(settings["alpha"]).any())),
             tuple(Summary.learn(str(name), table, markers, weight) for name in built),
             Feature.grouping(table, strata[0]) if strata else None,
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -126,7 +127,8 @@ def _without_trends(structure: Structure, constraints: Constraints) -> Constrain
         for name, value in zip(names, values, strict=True)
         if not (np.isnan(value) or (name in NON_NEGATIVE and value < 0))
     }
-    return pin_origin_and_scale(read_constraints(names, NON_NEGATIVE, fixed, None, None))
+    simple = read_constraints(names, NON_NEGATIVE, fixed, None, None)
+    return pin_origin_and_scale(replace(simple, ridge=constraints.ridge))
 
 
 class LatentSystemProblem(SystemProblem):

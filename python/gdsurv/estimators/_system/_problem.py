@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Self, cast
 
@@ -87,7 +87,7 @@ class SystemProblem(Problem):
                     total = likelihood(systems[stratum], _MOST_STEPS if len(x) else np.inf)
                     value, gradient = value + total[0], gradient + jacobian[:, stratum] @ total[1:]
                 if np.isfinite(value + gradient @ gradient):
-                    return float(value), gradient
+                    return self.ridge.deducted(x, float(value), gradient)
         return -np.inf, np.zeros(len(x))
 
     def values(self, x: Numbers) -> Numbers:
@@ -97,18 +97,18 @@ class SystemProblem(Problem):
         guesses = list(self._guesses)
         with np.errstate(all="ignore"):
             if self.constraints.start:
-                user = self.units.to_user(guesses[0])[0]
-                user = np.where(self.constraints.fixed, self.constraints.lower, user)
-                user = np.array(
-                    [
-                        self.constraints.start.get(name, value)
-                        for name, value in zip(self.constraints.names, user, strict=True)
-                    ]
-                )
-                guesses.insert(0, self.units.to_working(user))
+                guesses.insert(0, self._guess_at(self.constraints.start))
             guesses += [m for guess in guesses for m in self.chart.orientation.mirrors(guess)]
             points = [self.chart.coordinates(guess, _OFF_BOUNDARY) for guess in guesses]
         return list({point.round(9).tobytes(): point for point in points}.values())
+
+    def start_at(self, wanted: Mapping[str, float]) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.chart.coordinates(self._guess_at(wanted), _OFF_BOUNDARY)
+
+    def _guess_at(self, wanted: Mapping[str, float]) -> Families:
+        usual = self.units.to_user(self._guesses[0])[0]
+        return self.units.to_working(self.constraints.point(wanted, usual))
 
     def _score_products(self, x: Floats, weight: Floats) -> Floats:
         total = np.zeros((len(x), len(x)))
@@ -124,7 +124,7 @@ class SystemProblem(Problem):
         return None if squares is None else self._score_products(x, squares)
 
     def rough_information(self, x: Floats) -> Floats:
-        return self._score_products(x, self.data.subjects.weight)
+        return self.ridge.added_to(self._score_products(x, self.data.subjects.weight))
 
     def pilot(self) -> Self | None:
         return self._pilot
