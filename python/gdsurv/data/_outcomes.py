@@ -114,11 +114,10 @@ def fields_of(y: Any) -> tuple[str, ...]:
     fields: tuple[str, ...] = getattr(getattr(y, "dtype", None), "names", None) or ()
     if len(fields) < 2 or not set(fields[2:]) <= {"entry", "lower"}:
         found = f"fields {first_few(fields)}" if fields else f"type {type(y).__name__}"
+        absent = "This requires y to be passed, but the target y is None: " * (y is None)
         raise ValueError(
-            "This requires y to be passed, but the target y is None: "
-            * (y is None)
-            + "y must be a structured array of event, time and optionally a field named 'entry', "
-            f"but has {found}. Build it with gdsurv.outcome(event, time, entry)."
+            f"{absent}y must be a structured array of event, time and optionally a field named "
+            f"'entry', but has {found}. Build it with gdsurv.outcome(event, time, entry)."
         )
     return fields
 

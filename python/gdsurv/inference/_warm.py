@@ -48,9 +48,9 @@ class WarmStart:
         solution = dict(zip(earlier.names, earlier.estimate.tolist(), strict=True))
         points = [{name: point[name] for name in now} for point in (solution, *earlier.peaks)]
         height = posed.evaluate(posed.start_at(points[0]))[0]
-        return (
-            cls(points + [limits.start] * bool(limits.start), height) if height > -np.inf else None
-        )
+        if limits.start:
+            points.append(limits.start)
+        return cls(points, height) if height > -np.inf else None
 
     def starts(self, problem: Problem) -> list[Floats]:
         """Return the points in a problem's coordinates."""
