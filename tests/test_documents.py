@@ -54,3 +54,15 @@ def test_the_first_exit_papers(shared, tmp_path):
     for expected in ("20.414", "83.522", "1.8717", "beats weibull_density in 2 of 2", "% of peak"):
         assert expected in output
     assert len(list(tmp_path.glob("*.png"))) == 4
+
+
+def test_selection_in_a_life_table(tmp_path):
+    command = [
+        sys.executable,
+        ROOT / "examples" / "selection_in_a_life_table.py",
+        "--out",
+        tmp_path,
+    ]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert re.search(r"99.5 +0.091 +0.131", output)
+    assert (tmp_path / "selection.png").exists()

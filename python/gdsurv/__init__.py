@@ -21,6 +21,7 @@ from gdsurv.estimators._life_table._many import fit_life_tables
 from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.models._diffusion import DiffusionModel
 from gdsurv.models._first_exit._model import FirstExitModel
+from gdsurv.models._frailty import individual_hazard, observed_hazard
 from gdsurv.models._laws._catalogue import LAWS
 from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.models._parametric import ParametricModel
@@ -44,8 +45,10 @@ __all__ = [
     "compare",
     "datasets",
     "fit_life_tables",
+    "individual_hazard",
     "interval_outcome",
     "load",
+    "observed_hazard",
     "outcome",
     "read_life_table",
     "read_life_tables",

@@ -10,6 +10,7 @@ import os
 from typing import TYPE_CHECKING
 
 from gdcore import concordance as concordance
+from gdcore import frailty as frailty
 from gdcore import runtime as runtime
 
 if TYPE_CHECKING:

@@ -39,9 +39,10 @@ endif
 modules = {
   '_shared': [shared_source, []],
   'concordance': ['concordance.pyx', []],
+  'frailty': ['frailty.pyx', []],
   'runtime': ['runtime.pyx', []],
 }
-stubs = ['concordance.pyi', 'runtime.pyi']
+stubs = ['concordance.pyi', 'frailty.pyi', 'runtime.pyi']
 foreach kernel : [
   'elementary',
   'euler_paths',
