@@ -6,24 +6,15 @@ from typing import Any
 import pandas as pd
 
 from gdsurv import CompetingRisks, JointDiffusionSurvival, LifeTableCurve, ParametricSurvival
-from gdsurv.estimators._base import LikelihoodEstimator
+from gdsurv.estimators._fitted import LikelihoodEstimator
 from gdsurv.estimators._life_table._curves import LawCurve
+from gdsurv.inference import _display
 from gdsurv.saving._values import plain_json
 
 
 def laid_out_rows(table: pd.DataFrame) -> str:
     """Lay out a table of fits, without its index or its empty columns."""
-    return _laid_out(table, index=False, col_space=8)
-
-
-def _laid_out(table: pd.DataFrame, *, index: bool = True, col_space: int = 11) -> str:
-    figures = table.drop(columns="note").rename_axis(None)
-    figures = figures.loc[:, figures.notna().any() | (figures.columns == "estimate")]
-    lines = figures.to_string(
-        float_format="{:.5g}".format, na_rep="", col_space=col_space, index=index
-    ).splitlines()
-    notes = ["", *table["note"]]
-    return "\n".join(f"{line}  {note}".rstrip() for line, note in zip(lines, notes, strict=True))
+    return _display.as_text(table, index=False, col_space=8)
 
 
 def as_text(estimator: LikelihoodEstimator, title: str, ranking: pd.DataFrame | None = None) -> str:
@@ -36,7 +27,7 @@ def as_text(estimator: LikelihoodEstimator, title: str, ranking: pd.DataFrame | 
         f"BIC {estimator.bic_:.2f}{'' if estimator.converged_ else '; NOT CONVERGED'}"
     )
     closing = f"lower and upper bound a 95% interval.\n{criteria}"
-    parts = [title, *map(_laid_out, tables), *_breaks_text(estimator), closing]
+    parts = [title, *map(_display.as_text, tables), *_breaks_text(estimator), closing]
     return "\n\n".join(parts if ranking is None else [_ranking_text(ranking), *parts])
 
 

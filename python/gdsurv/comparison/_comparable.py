@@ -9,9 +9,10 @@ import numpy as np
 
 from gdsurv._typing import Floats
 from gdsurv.data._fingerprint import Fingerprint, agree
-from gdsurv.estimators._base import LikelihoodEstimator, SurvivalEstimator
+from gdsurv.estimators._base import SurvivalEstimator
 from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._diffusion import DiffusionEstimator
+from gdsurv.estimators._fitted import LikelihoodEstimator
 from gdsurv.estimators._life_table._curves import HazardCurve
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
 

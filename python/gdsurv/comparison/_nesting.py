@@ -8,10 +8,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gdsurv.data._fingerprint import same_covariate
-from gdsurv.estimators._base import LikelihoodEstimator, SurvivalEstimator
+from gdsurv.estimators._base import SurvivalEstimator
 from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._diffusion import DiffusionEstimator
 from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
+from gdsurv.estimators._fitted import LikelihoodEstimator
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._life_table._curves import LawCurve
 from gdsurv.estimators._life_table._estimator import LifeTableCurve

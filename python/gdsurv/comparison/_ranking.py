@@ -13,10 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 from gdsurv._warnings import warn
 from gdsurv.comparison._comparable import check_comparable
 from gdsurv.comparison._nesting import Nesting, nesting
-from gdsurv.estimators._base import LikelihoodEstimator
 from gdsurv.estimators._causes import last_step
 from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
+from gdsurv.estimators._fitted import LikelihoodEstimator
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._parametric import ParametricSurvival

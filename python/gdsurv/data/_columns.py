@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, cast
 
 import narwhals as nw
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from gdsurv._typing import Floats, Table
+from gdsurv._typing import Floats, Integers, Table
 from gdsurv.data._messages import first_few, refuse_rows
 
 
@@ -80,6 +80,13 @@ class Columns:
         at = self.position(name)
         column = self._table[:, at] if isinstance(self._table, np.ndarray) else self._table[name]
         return as_series(column.to_native() if isinstance(column, nw.Series) else column, str(name))
+
+    def take(self, rows: Integers, names: Sequence[Hashable] | None = None) -> pd.DataFrame:
+        """Return a copy of some rows, of all columns or of those named."""
+        columns = {
+            name: self[name].take(rows).array for name in (self.names if names is None else names)
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
 
 
 def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats:

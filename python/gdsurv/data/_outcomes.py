@@ -41,6 +41,12 @@ class Outcomes:
         """Which rows end in an event of any cause."""
         return self.cause > 0
 
+    @property
+    def adds(self) -> Flags:
+        """Which rows add anything to a likelihood of event times."""
+        at_risk = self.time > (0.0 if self.entry is None else self.entry)
+        return np.asarray((self.weight > 0) & (self.event | at_risk))
+
     def of_cause(self, number: int) -> "Outcomes":
         """Return those in which one cause is the event, and the others censor."""
         return replace(self, cause=(self.cause == number).astype(np.int64))
@@ -107,6 +113,12 @@ def structured(
     for name, values in fields.items():
         y[name] = values
     return y
+
+
+def with_entry(y: NDArray[np.void], outcomes: Outcomes) -> NDArray[np.void]:
+    """Return a valid `y` with any entry that was given beside it as a field."""
+    event, time = fields_of(y)[:2]
+    return structured(y[event], outcomes.time, outcomes.entry, (event, time), outcomes.lower)
 
 
 def fields_of(y: Any) -> tuple[str, ...]:

@@ -123,7 +123,7 @@ def read_spells(outcomes: Outcomes, covariates: Floats, subject: Any = None) -> 
         None if subject is None else _read_people(subject, entry, time),
         not are_counts(outcomes.weight),
     )
-    adds = (spells.weight > 0) & (spells.event | (time > entry))
+    adds = outcomes.adds
     return spells if adds.all() else spells.take(adds)
 
 

@@ -183,7 +183,7 @@ def unmeasured_subjects(outcomes: Outcomes, covariates: Floats, step: float | No
     if step is not None:
         refuse_off_grid(outcomes.time, step, f"Column {outcomes.time_name!r}")
         refuse_off_grid(entry, step, "Column 'entry'")
-    adds = (outcomes.weight > 0) & (outcomes.event | (outcomes.time > entry))
+    adds = outcomes.adds
     keys = np.vstack([covariates.T[::-1], outcomes.event, entry, outcomes.time])[:, adds]
     order = np.lexsort(keys)
     keys, weight = keys[:, order], outcomes.weight[adds][order]
@@ -191,15 +191,35 @@ def unmeasured_subjects(outcomes: Outcomes, covariates: Floats, step: float | No
     is_new[1:] = (keys[:, 1:] != keys[:, :-1]).any(axis=0)
     starts = np.flatnonzero(is_new)
     squares = survey_squares(weight)
+    return never_measured(
+        keys[-3, starts].astype(np.int64),
+        keys[-2, starts],
+        keys[-1, starts],
+        keys[:-3, starts][::-1].T,
+        np.add.reduceat(weight, starts),
+        None if squares is None else np.add.reduceat(squares, starts),
+    )
+
+
+def never_measured(
+    cause: Integers,
+    entry: Floats,
+    exit: Floats,
+    covariates: Floats,
+    weight: Floats,
+    weight_squares: Floats | None = None,
+) -> Subjects:
+    """Return subjects who start at time 0, in the order given."""
+    n = len(exit)
     return Subjects(
-        cause=keys[-3, starts].astype(np.int64),
-        exit=keys[-1, starts],
-        origin=np.zeros(len(starts)),
-        weight=np.add.reduceat(weight, starts),
-        weight_squares=None if squares is None else np.add.reduceat(squares, starts),
-        stratum=np.zeros(len(starts), dtype=np.int64),
-        covariates=keys[:-3, starts][::-1].T,
-        first_row=np.arange(len(starts) + 1),
-        row_time=keys[-2, starts],
-        value=np.full((len(starts), 1), np.nan),
+        cause=cause,
+        exit=exit,
+        origin=np.zeros(n),
+        weight=weight,
+        weight_squares=weight_squares,
+        stratum=np.zeros(n, dtype=np.int64),
+        covariates=covariates,
+        first_row=np.arange(n + 1),
+        row_time=entry,
+        value=np.full((n, 1), np.nan),
     )

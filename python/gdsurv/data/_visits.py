@@ -42,6 +42,12 @@ class VisitFormat:
         built = (Feature.numeric(summary.label) for summary in self.summaries)
         return Encoder((*self.encoder.features, *built))
 
+    @property
+    def columns(self) -> list[Hashable]:
+        """All that are read."""
+        features = (*self.encoder.features, *filter(None, [self.strata]))
+        return [self.subject, self.time, *self.markers, *(each.column for each in features)]
+
 
 def visit_table(X: Table) -> Columns:
     """Open a table of visits."""
@@ -177,6 +183,12 @@ class Visits:
         rows = np.empty_like(self._order)
         rows[self._order] = np.arange(len(rows)) + np.cumsum(self.waits)[self._subject]
         return rows
+
+    def subject_of_rows(self) -> Integers:
+        """For each row of the table, number its subject."""
+        subject = np.empty_like(self._subject)
+        subject[self._order] = self._subject
+        return subject
 
     def ignore(self, unwanted: Flags) -> Flags:
         """Treat markers as missing by (stratum, marker), and return those that had values."""

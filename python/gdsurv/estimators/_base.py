@@ -1,89 +1,35 @@
-"""What every estimator offers, given a likelihood to fit."""
+"""What every estimator of individual records offers, given a likelihood to fit."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
-import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from gdsurv._typing import Table
+from gdsurv._typing import Floats, Table
 from gdsurv.data._columns import as_numbers
 from gdsurv.data._fingerprint import Fingerprint
-from gdsurv.data._outcomes import Outcomes, read_outcomes
-from gdsurv.estimators._predictions import Predictor
+from gdsurv.data._outcomes import Outcomes
+from gdsurv.estimators._resampling import Resampling
+from gdsurv.inference._contour import Contour, contour
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._profile import Profile, profile
-from gdsurv.inference._summary import Estimates
+
+Located = tuple[Fit | None, list[str]]
 
 
-class LikelihoodEstimator(Predictor):
-    """Summaries and criteria, whatever was fitted."""
-
-    _estimates: Estimates
-    _fit: Fit | None
-    """With its data; None in a model that was loaded."""
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_estimates")
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        tags.input_tags.categorical = tags.input_tags.string = True
-        return tags
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the estimates and their errors, in the data's units.
-
-        Errors come from the observed information, or from the sandwich if any weight is not
-        a whole number.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level of the Wald intervals.
-
-        Returns
-        -------
-        DataFrame of shape (parameters + covariates, 6)
-            ``estimate``, ``std_error``, ``lower``, ``upper``, ``p_value`` (effects and slopes)
-            and ``note``. A parameter that is fixed, on a boundary or not determined by the
-            data has no error or interval, and its note says which. Other errors hold any
-            boundary in place.
-        """
-        check_is_fitted(self)
-        return self._estimates.summary(level)
-
-    def _keep(self, estimates: Estimates, fit: Fit | None) -> None:
-        """Set the fitted attributes, other than `params_` and `coef_`."""
-        self._estimates, self._fit = estimates, fit
-        self.log_likelihood_, n_free = estimates.log_likelihood, estimates.n_free
-        self.aic_ = 2 * n_free - 2 * self.log_likelihood_
-        self.bic_ = float(np.log(estimates.n_subjects) * n_free - 2 * self.log_likelihood_)
-        self.converged_ = estimates.converged
-
-
-class SurvivalEstimator(LikelihoodEstimator):
+class SurvivalEstimator(Resampling):
     """Profiles and likelihoods of individual records, whatever the model."""
 
     _fingerprint: Fingerprint | None = None
     """Of the data; None in a model whose file does not hold it."""
 
     @abstractmethod
-    def _fit_of(self, name: str, X: Table, outcomes: Outcomes | None) -> tuple[Fit | None, str]:
-        """Return the fit that holds a parameter, made afresh if given data, and its name there."""
-
-    @abstractmethod
-    def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
-        """Evaluate the fitted model on any data."""
-
-    def _read_outcomes(self, y: Any, entry: Any, sample_weight: Any) -> Outcomes:
-        """Validate outcomes for the fitted model."""
-        return read_outcomes(y, entry, sample_weight)
+    def _fit_of(self, names: list[str], X: Table, outcomes: Outcomes | None) -> Located:
+        """Return the fit that holds parameters, made afresh on any data, and their names there."""
 
     def profile(
         self,
@@ -114,14 +60,52 @@ class SurvivalEstimator(LikelihoodEstimator):
         Profile
             With ``values`` and ``log_likelihood``, of shape (points,), and ``interval``.
         """
+        fit, (name,) = self._fit_with([name], X, y, entry, sample_weight)
+        return profile(fit, name, None if values is None else as_numbers(values, "values"), level)
+
+    def contour(
+        self,
+        first: str,
+        second: str,
+        X: Table = None,
+        y: Any = None,
+        *,
+        values: tuple[ArrayLike, ArrayLike] | None = None,
+        level: float = 0.95,
+        entry: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Contour:
+        """Map the profile likelihood of two parameters: hold both and refit the rest.
+
+        Parameters
+        ----------
+        first, second : str
+            Free parameters or covariates, as `summary` names them.
+        X, y, entry, sample_weight : optional
+            As in `profile`.
+        values : pair of array-likes, optional
+            Where to evaluate each. By default, 13 by 13 points that cover the region.
+        level : float
+            The confidence level of the joint region.
+
+        Returns
+        -------
+        Contour
+            With ``x``, ``y``, ``log_likelihood`` and the region's ``threshold()``.
+        """
+        fit, (one, other) = self._fit_with([first, second], X, y, entry, sample_weight)
+        return replace(contour(fit, (one, other), values, level), names=(first, second))
+
+    def _fit_with(
+        self, names: list[str], X: Table, y: Any, entry: Any, sample_weight: Any
+    ) -> tuple[Fit, list[str]]:
         check_is_fitted(self)
         is_new = any(data is not None for data in (X, y, entry, sample_weight))
         outcomes = self._read_outcomes(y, entry, sample_weight) if is_new else None
-        fit, name = self._fit_of(name, X, outcomes)
+        fit, names = self._fit_of(names, X, outcomes)
         if fit is None:
-            raise ValueError("A loaded model holds no data. Give profile X and y.")
-        grid = None if values is None else as_numbers(values, "values")
-        return profile(fit, name, grid, level)
+            raise ValueError("A loaded model holds no data. Give profile or contour X and y.")
+        return fit, names
 
     def log_likelihood(
         self,
@@ -153,6 +137,9 @@ class SurvivalEstimator(LikelihoodEstimator):
 class OneLikelihood(SurvivalEstimator):
     """An estimator whose parameters are all found in one search."""
 
+    _fitted: Any
+    """A dataclass of the working parameters, with the `covariance` of the fit's coordinates."""
+
     @abstractmethod
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
         """Fit these settings to other data, and leave this estimator as it is."""
@@ -161,5 +148,14 @@ class OneLikelihood(SurvivalEstimator):
         """Return the summary's name for a parameter that may have others."""
         return name
 
-    def _fit_of(self, name: str, X: Table, outcomes: Outcomes | None) -> tuple[Fit | None, str]:
-        return self._fit if outcomes is None else self._refit(X, outcomes), self._entry_name(name)
+    def _fit_of(self, names: list[str], X: Table, outcomes: Outcomes | None) -> Located:
+        fit = self._fit if outcomes is None else self._refit(X, outcomes)
+        return fit, list(map(self._entry_name, names))
+
+    @property
+    def _covariance(self) -> Floats:
+        return cast(Floats, self._fitted.covariance)
+
+    @_covariance.setter
+    def _covariance(self, covariance: Floats) -> None:
+        self._fitted = replace(self._fitted, covariance=covariance)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+import copy
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +21,7 @@ from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
 from gdsurv.estimators._parametric import ParametricSurvival
+from gdsurv.estimators._redraw import Exits
 
 SurvivalOnly: TypeAlias = ParametricSurvival | LatentDiffusionSurvival | FirstExitSurvival
 _MOST_CAUSES = 100
@@ -44,6 +46,14 @@ class Cause:
         last: SurvivalOnly = last_step(self.estimator)
         return last
 
+    def ending_in(self, last: SurvivalOnly) -> Cause:
+        """Return the same cause with another survival model."""
+        if self.last is self.estimator:
+            return replace(self, estimator=last)
+        pipeline = copy.copy(self.estimator)
+        pipeline.steps = [*pipeline.steps[:-1], (pipeline.steps[-1][0], last)]
+        return replace(self, estimator=pipeline)
+
     def transform(self, X: Table) -> Table:
         """Return X as the survival model gets it."""
         has_steps = self.last is not self.estimator and len(self.estimator) > 1
@@ -59,6 +69,17 @@ class Cause:
             self.estimator.steps[:-1] = head.steps
         more = {"subject": subject} if isinstance(self.last, ParametricSurvival) else {}
         self.last.fit(X, y, outcomes.weight, **more)
+
+
+def first_exits(
+    causes: Sequence[Cause], X: Table, entry: Floats, end: Floats, random: np.random.Generator
+) -> Exits:
+    """Draw each cause's exit, and keep the earliest."""
+    code = np.zeros(len(entry), dtype=np.int64)
+    for cause in causes:
+        event, end = cause.last._lives(cause.transform(X), entry, end, random)
+        code[event > 0] = cause.code
+    return code, end
 
 
 def read_causes(estimator: Any, causes: Any, y: Any) -> list[Cause]:

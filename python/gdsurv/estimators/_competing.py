@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import linalg
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -18,10 +20,11 @@ from gdsurv.data._columns import as_times
 from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import Outcomes, read_outcomes
 from gdsurv.data._spells import count_people
-from gdsurv.estimators._base import SurvivalEstimator
-from gdsurv.estimators._causes import Cause, CauseForecast, read_causes
+from gdsurv.estimators._base import Located, SurvivalEstimator
+from gdsurv.estimators._causes import Cause, CauseForecast, SurvivalOnly, first_exits, read_causes
 from gdsurv.estimators._concordance import concordance_of_rows
 from gdsurv.estimators._lifetimes import hazard_since, incidence_since, with_ages
+from gdsurv.estimators._redraw import SimulatedRows
 from gdsurv.estimators._rows import covariate_table
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
@@ -255,6 +258,7 @@ class CompetingRisks(SurvivalEstimator):
         self.coef_ = np.array(coef) if len({each.shape for each in coef}) == 1 else coef
         self.unique_times_ = causes[0].last.unique_times_
         named = {f"{cause}:": part._estimates for cause, part in parts.items()}
+        self._covariance = linalg.block_diag(*(part._covariance for part in parts.values()))
         self._keep(Estimates.joined(named, n_subjects), None)
 
     def _cause_names(self) -> list[str]:
@@ -272,12 +276,72 @@ class CompetingRisks(SurvivalEstimator):
             for number, cause in enumerate(self._causes, 1)
         )
 
-    def _fit_of(self, name: str, X: Table, outcomes: Outcomes | None) -> tuple[Fit | None, str]:
+    def _fit_of(self, names: list[str], X: Table, outcomes: Outcomes | None) -> Located:
+        numbers = {self._number_of(name) for name in names}
+        if len(numbers) > 1:
+            raise ValueError(
+                f"{first_few(names)} belong to different causes, whose likelihoods are separate. "
+                "Their contour is the sum of their profiles."
+            )
+        cause = self._causes[(number := numbers.pop()) - 1]
+        own = [name.removeprefix(f"{cause.name}:") for name in names]
+        if outcomes is None:
+            return cause.last._fit_of(own, None, None)
+        return cause.last._fit_of(own, cause.transform(X), outcomes.of_cause(number))
+
+    def _number_of(self, name: str) -> int:
         for number, cause in enumerate(self._causes, 1):
-            if (own := str(name).removeprefix(f"{cause.name}:")) != name:
-                if outcomes is None:
-                    return cause.last._fit_of(own, None, None)
-                return cause.last._fit_of(own, cause.transform(X), outcomes.of_cause(number))
+            if str(name).startswith(f"{cause.name}:"):
+                return number
         raise ValueError(
             f"{name!r} is not in this model. Profile one of {first_few(self._estimates.names, 30)}."
         )
+
+    def _subject_terms(self, X: Table, outcomes: Outcomes) -> Floats:
+        terms = [
+            cause.last._subject_terms(cause.transform(X), outcomes.of_cause(number))
+            for number, cause in enumerate(self._causes, 1)
+        ]
+        return np.asarray(np.sum(terms, axis=0))
+
+    def _simulator(self, X: Table, outcomes: Outcomes) -> SimulatedRows:
+        return SimulatedRows(partial(first_exits, self._causes), X, outcomes)
+
+    def _conventions(self) -> list[str]:
+        own = ((cause.name, text) for cause in self._causes for text in cause.last._conventions())
+        return [f"Cause {name!r}: {text}" for name, text in own]
+
+    def _fits(self) -> list[Fit]:
+        return [fit for cause in self._causes for fit in cause.last._fits()]
+
+    def _template(self) -> Self:
+        parts = {c.name: clone(c.ending_in(c.last._template()).estimator) for c in self._causes}
+        template = super()._template()
+        template.estimator = parts
+        template.causes = {str(cause.name): cause.code for cause in self._causes}
+        return template
+
+    def _drop_data(self, unique_times: Floats) -> None:
+        parts = [copy.copy(cause.last) for cause in self._causes]
+        for part in parts:
+            part._drop_data(unique_times)
+        self._replace(parts, self._covariance)
+
+    def _shift(self, shift: Floats) -> None:
+        self._replace([part._moved(shift[at]) for part, at in self._blocks()], self._covariance)
+
+    def _with_covariance(self, covariance: Floats) -> Self:
+        twin = copy.copy(self)
+        parts = [part._with_covariance(covariance[at, at]) for part, at in self._blocks()]
+        twin._replace(parts, covariance)
+        return twin
+
+    def _blocks(self) -> list[tuple[SurvivalOnly, slice]]:
+        """Pair each cause's model with its coordinates."""
+        ends = np.cumsum([0, *(len(cause.last._covariance) for cause in self._causes)])
+        return [(cause.last, slice(*ends[i : i + 2])) for i, cause in enumerate(self._causes)]
+
+    def _replace(self, parts: list[SurvivalOnly], covariance: Floats) -> None:
+        causes = [cause.ending_in(part) for cause, part in zip(self._causes, parts, strict=True)]
+        self._adopt(causes, self._estimates.n_subjects)
+        self._covariance = covariance

@@ -6,6 +6,7 @@ form; anything more by the general ones. Either way the result is also held in g
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,12 @@ from gdsurv.estimators._curves import PlainForecast
 from gdsurv.estimators._diffusion_problem import DiffusionProblem
 from gdsurv.estimators._rows import warn_of_far_origin
 from gdsurv.estimators._system._fitted import FittedSystem, models_of
-from gdsurv.estimators._system._plain import plain_units, system_families, system_units
+from gdsurv.estimators._system._plain import (
+    plain_units,
+    plain_working,
+    system_families,
+    system_units,
+)
 from gdsurv.estimators._system._problem import SystemProblem
 from gdsurv.estimators._system._requests import Requests
 from gdsurv.estimators._system._structure import EFFECTS, GROWTH, WORKING, Structure
@@ -111,6 +117,20 @@ class DiffusionEstimator(OneLikelihood):
         """The fitted `DiffusionModel` at covariates of zero; with strata, a dict of them."""
         models = models_of(self._system.units, self._estimate)
         return dict(zip(self._structure.strata, models, strict=False)) or models[0]
+
+    @property
+    def _covariance(self) -> Floats:
+        return self._system.covariance
+
+    @_covariance.setter
+    def _covariance(self, covariance: Floats) -> None:
+        self._system = replace(self._system, covariance=covariance)
+
+    def _shift(self, shift: Floats) -> None:
+        system = self._system.moved(shift)
+        values = system.units.to_user(system.working)[0, self._structure.reported]
+        plain = None if self._working is None else plain_working(system.working)
+        self._adopt(self._estimates_at(values), system, plain, None)
 
     def _entry_name(self, name: str) -> str:
         return Requests(self._structure).entry(name)

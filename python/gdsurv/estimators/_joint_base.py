@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gdsurv._threads import thread_count
-from gdsurv._typing import Flags, Floats, Table
+from gdsurv._typing import Flags, Floats, Integers, Table
 from gdsurv._warnings import warn
 from gdsurv.data._columns import Columns
 from gdsurv.data._estimability import check_events
@@ -21,6 +21,7 @@ from gdsurv.estimators._diffusion import DiffusionEstimator
 from gdsurv.estimators._joint_problem import joint_problem
 from gdsurv.estimators._system._conventions import held_values
 from gdsurv.estimators._system._design import Design, unmeasured, warn_of_unmeasured
+from gdsurv.estimators._system._redraw import SimulatedVisits
 from gdsurv.estimators._system._starts import system_problem
 from gdsurv.estimators._system._structure import Structure
 from gdsurv.inference._fit import Fit
@@ -86,6 +87,26 @@ class JointEstimator(DiffusionEstimator):
         return self._evaluate(
             in_standard_order(self._visits_with(X, outcomes).with_outcomes(outcomes))
         )
+
+    def _subject_terms(self, X: Table, outcomes: Outcomes) -> Floats:
+        subjects = self._visits_with(X, outcomes).with_outcomes(outcomes)
+        return self._system.terms(subjects, self.n_threads)
+
+    def _subject_of_rows(self, X: Table, outcomes: Outcomes) -> Integers:
+        return self._visits_with(X, outcomes).subject_of_rows()
+
+    def _simulator(self, X: Table, outcomes: Outcomes) -> SimulatedVisits:
+        visits = self._visits_with(X, outcomes)
+        subjects, table = visits.with_outcomes(outcomes), visit_table(X)
+        return SimulatedVisits(self._system, self._estimate, self._design, table, visits, subjects)
+
+    def _conventions(self) -> list[str]:
+        if not self._design.settings["hidden"]:
+            return []
+        return [
+            "No data can show a hidden variable's origin, scale or sign. Entries that the summary "
+            "calls fixed hold them."
+        ]
 
     def _forecast(self, X: Table) -> Forecast:
         visits = self._visits_alone(X)

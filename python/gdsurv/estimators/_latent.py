@@ -14,11 +14,17 @@ from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_events
 from gdsurv.data._grid import euler_step
 from gdsurv.data._outcomes import Outcomes, read_outcomes
-from gdsurv.data._subjects import count_of, unmeasured_subjects
+from gdsurv.data._spells import Spells
+from gdsurv.data._subjects import count_of, never_measured, unmeasured_subjects
 from gdsurv.estimators._chart import GAMMA0, M0
 from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._diffusion import DiffusionEstimator
-from gdsurv.estimators._latent_problem import latent_problem, pin_origin_and_scale
+from gdsurv.estimators._latent_problem import (
+    latent_conventions,
+    latent_problem,
+    pin_origin_and_scale,
+)
+from gdsurv.estimators._redraw import Exits
 from gdsurv.estimators._rows import RowEstimator, learn_covariates, weighted_sum
 from gdsurv.estimators._system._latent import (
     latent_constraints,
@@ -155,6 +161,28 @@ class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
         covariates = self._covariates(X, len(outcomes))
         return self._evaluate(unmeasured_subjects(outcomes, covariates, self._system.step))
+
+    def _spell_terms(self, spells: Spells) -> Floats:
+        cause, covariates = spells.event.astype(np.int64), spells.covariates.T
+        subjects = never_measured(cause, spells.entry, spells.exit, covariates, spells.weight)
+        return self._system.terms(subjects, self.n_threads)
+
+    def _lives(self, X: Table, entry: Floats, end: Floats, random: np.random.Generator) -> Exits:
+        cohort = self.model_.simulate(
+            len(entry),
+            end,
+            self._settings["scheme"],
+            self._system.step,
+            random_state=random,
+            n_threads=self.n_threads,
+            covariates=weighted_sum(self._covariates(X, len(entry)), self.coef_),
+            coef=[1.0],
+            entry=entry,
+        )
+        return cohort.event.astype(np.int64), cohort.time
+
+    def _conventions(self) -> list[str]:
+        return latent_conventions(self._estimates)
 
     def _forecast(self, X: Table) -> Forecast:
         covariates = self._covariates(X, 1)

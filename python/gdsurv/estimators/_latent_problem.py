@@ -14,6 +14,7 @@ from gdsurv.estimators._diffusion_problem import DiffusionProblem, event_rate, w
 from gdsurv.estimators._latent_spikes import EARLY_SPIKE, SURGE, surges_late
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._problem import Problem
+from gdsurv.inference._summary import Estimates
 from gdsurv.models._likelihood import Likelihood
 from gdsurv.models._units import Units
 
@@ -45,6 +46,20 @@ def pin_origin_and_scale(constraints: Constraints) -> Constraints:
             name, float(np.clip(default, *constraints.range_of(name)))
         )
     return constraints.holding("noise_variance", 0.0)
+
+
+def latent_conventions(estimates: Estimates) -> list[str]:
+    """Say in words what a fit has held."""
+    sentences = [
+        "Event times cannot show Y's origin, scale or sign. Those are held, by mu1 and mu2 unless "
+        "you have fixed them otherwise."
+    ]
+    if estimates.n_free < sum(note != "fixed" for note in estimates.notes):
+        sentences.append(
+            "Without covariates, mu0 trades off exactly against a1, b and gamma0. The solution "
+            "with the least mu0 is shown. Fix one of the four to choose another."
+        )
+    return sentences
 
 
 def latent_problem(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -50,12 +51,26 @@ class FittedLaw:
         """Return it on any data."""
         if len(spells) == 0:
             return 0.0
-        scale = np.ones(len(self.coef))
-        likelihood = LawLikelihood(
-            self.law, (), spells, self.centre, scale, thread_count(n_threads)
-        )
-        value = likelihood(self.working, self.coef, 0).value
+        value = self.likelihood(spells, n_threads)(self.working, self.coef, 0).value
         return -np.inf if np.isnan(value) else value
+
+    def likelihood(self, spells: Spells, n_threads: int | None) -> LawLikelihood:
+        """Return one that takes `working` and `coef`."""
+        scale = np.ones(len(self.coef))
+        return LawLikelihood(self.law, (), spells, self.centre, scale, thread_count(n_threads))
+
+    def moved(self, shift: Floats) -> FittedLaw:
+        """Return the law at coordinates this far on."""
+        own, effects = np.split(shift @ self.slopes, [len(self.working)])
+        return replace(self, working=self.working + own, coef=self.coef + effects)
+
+    @property
+    def values(self) -> Floats:
+        """The user's parameters, at covariates of zero, and effects."""
+        p = dict(zip(self.law.parameters, self.working, strict=True))
+        if self.centre.any():
+            p |= self.law.scaled(SimpleNamespace(**p), -self.centre @ self.coef) or {}
+        return np.append(list(p.values()), self.coef)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,11 @@ from sklearn.utils.validation import check_is_fitted
 from gdsurv._typing import Floats, Table
 from gdsurv.data._columns import as_levels
 from gdsurv.data._outcomes import Outcomes, read_outcomes
-from gdsurv.data._spells import count_people, read_spells
+from gdsurv.data._spells import Spells, count_people, read_spells
 from gdsurv.estimators._law_fit import fit_law, fitted_law, tested
 from gdsurv.estimators._law_forecast import FittedLaw, LawForecast
 from gdsurv.estimators._lifetimes import with_ages
+from gdsurv.estimators._redraw import Exits, by_quantiles
 from gdsurv.estimators._rows import RowEstimator, learn_covariates, warn_of_far_origin
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
@@ -69,6 +70,8 @@ class ParametricSurvival(RowEstimator):
     ----------
     Richards (2012), A handbook of parametric survival models for actuarial use.
     """
+
+    _fitted: FittedLaw
 
     def __init__(
         self,
@@ -181,6 +184,24 @@ class ParametricSurvival(RowEstimator):
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
         spells = read_spells(outcomes, self._covariates(X, len(outcomes)))
         return self._fitted.log_likelihood(spells, self.n_threads)
+
+    def _shift(self, shift: Floats) -> None:
+        fitted = self._fitted.moved(shift)
+        self._adopt(self._estimates_at(fitted.values), fitted, None)
+
+    def _lives(self, X: Table, entry: Floats, end: Floats, random: np.random.Generator) -> Exits:
+        forecast = self._fitted.forecast(self._covariates(X, len(entry)), self.n_threads)
+        return by_quantiles(forecast, entry, end, random)
+
+    def _spell_terms(self, spells: Spells) -> Floats:
+        fitted = self._fitted
+        return fitted.likelihood(spells, self.n_threads).terms(fitted.working, fitted.coef)
+
+    def _template(self) -> Self:
+        template, law = super()._template(), self._fitted.law
+        if law.name == PIECEWISE:
+            template.breaks = law.kinks
+        return template
 
     def _forecast(self, X: Table) -> LawForecast:
         return self._fitted.forecast(self._covariates(X, 1), self.n_threads)

@@ -17,8 +17,10 @@ from gdsurv.data._columns import Columns
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import Outcomes
+from gdsurv.data._spells import Spells, read_spells
 from gdsurv.estimators._base import OneLikelihood
 from gdsurv.estimators._concordance import concordance_of_rows
+from gdsurv.estimators._redraw import Exits, SimulatedRows
 
 
 class RowEstimator(OneLikelihood):
@@ -31,6 +33,14 @@ class RowEstimator(OneLikelihood):
     @abstractmethod
     def _centred_log_risk(self, covariates: Floats) -> Floats:
         """Return each row's, up to a constant that spares it from cancelling."""
+
+    @abstractmethod
+    def _spell_terms(self, spells: Spells) -> Floats:
+        """Return each one's unweighted log-likelihood, less any constant."""
+
+    @abstractmethod
+    def _lives(self, X: Table, entry: Floats, end: Floats, random: np.random.Generator) -> Exits:
+        """Draw whether and when each row leaves between its entry and its end."""
 
     def predict(self, X: Table) -> Floats:
         """Predict risk scores; higher is riskier at every time.
@@ -74,6 +84,15 @@ class RowEstimator(OneLikelihood):
         outcomes = self._read_outcomes(y, entry, sample_weight)
         risk = self._centred_log_risk(self._covariates(X, len(outcomes)))
         return concordance_of_rows(outcomes, risk)
+
+    def _subject_terms(self, X: Table, outcomes: Outcomes) -> Floats:
+        terms = np.zeros(len(outcomes))
+        spells = read_spells(outcomes, self._covariates(X, len(outcomes)))
+        terms[outcomes.adds] = self._spell_terms(spells)
+        return terms
+
+    def _simulator(self, X: Table, outcomes: Outcomes) -> SimulatedRows:
+        return SimulatedRows(self._lives, X, outcomes)
 
     def _remember(
         self, table: Columns, encoder: Encoder, covariates: Floats, outcomes: Outcomes

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gdsurv._typing import Flags, Floats
+from gdsurv.inference._delta import Axes, sandwich
 from gdsurv.inference._newton import Optimum, positive_inverse
 from gdsurv.inference._problem import Problem, with_jacobian
 
@@ -23,6 +24,8 @@ class Uncertainty:
     near_zero: Flags
     covariance: Floats
     """Of the coordinates."""
+    bread: Floats
+    """The same by the curvature alone, for weights of one."""
 
 
 def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
@@ -38,7 +41,10 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     block = np.ix_(inside, inside)
     plain[block] = positive_inverse(information[block], problem)
     filling = problem.score_variance(x)
-    covariance = plain if filling is None else plain @ filling @ plain
+    covariance, bread = plain, plain * problem.mean_weight
+    if filling is not None and np.isfinite(bread).all():
+        axes = Axes.of(bread)
+        covariance = sandwich(axes, axes.root @ filling @ axes.root.T / problem.mean_weight**2)
 
     estimate, jacobian = with_jacobian(problem.values, x)
     # Rows are rescaled so that a parameter of size 1e-200 does not underflow when squared.
@@ -83,4 +89,5 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
         # The variance x**2 has error 2 x error(x); its 95% interval reaches zero.
         near_zero=barely | by_parameter(problem.spreads & (np.abs(x) < 1.96 * 2 * own_error)),
         covariance=covariance,
+        bread=bread,
     )

@@ -1,6 +1,6 @@
 """One maximum-likelihood fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -33,6 +33,21 @@ class Fit:
     design_effect: Floats
     covariance: Floats
     """Of `x`."""
+    bread: Floats
+    """The same by the curvature alone, for weights of one."""
+
+    def with_covariance(self, covariance: Floats) -> "Fit":
+        """Return the same fit with other errors, and profiles widened to match."""
+        with np.errstate(all="ignore"):
+            rows = with_jacobian(self.problem.values, self.x)[1]
+            rows /= np.abs(rows).sum(axis=1, keepdims=True)
+            new, old, plain = (
+                np.einsum("ij,jk,ik->i", rows, c, rows)
+                for c in (covariance, self.covariance, self.bread)
+            )
+            error = self.std_error * np.sqrt(new / old)
+            effect = np.where(error > 0, new / plain * self.problem.mean_weight, self.design_effect)
+        return replace(self, std_error=error, design_effect=effect, covariance=covariance)
 
     def estimates(self, reported: Flags, tested: Flags, n_subjects: float) -> Estimates:
         """Return what the summary shows of the `reported` parameters."""
@@ -118,4 +133,5 @@ def fit(posed: Problem, unbounded: Flags) -> Fit:
         tuple(notes.tolist()),
         uncertainty.design_effect,
         uncertainty.covariance,
+        uncertainty.bread,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -45,11 +45,11 @@ class Profile:
     level: float
 
 
-class _Tracer:
+class Tracer:
     """Refits at any value, starting also from the nearest value already done."""
 
-    def __init__(self, fit: Fit, name: str) -> None:
-        self.fit, self.name = fit, name
+    def __init__(self, fit: Fit, name: str, n_quick_starts: int = _QUICK_STARTS) -> None:
+        self.fit, self.name, self._n_quick_starts = fit, name, n_quick_starts
         self.index = fit.problem.constraints.names.index(name)
         self.estimate = float(fit.estimate[self.index])
         self.heights = {self.estimate: fit.log_likelihood}
@@ -63,8 +63,8 @@ class _Tracer:
         source, x = self._solutions[min(self._solutions, key=lambda old: abs(old - value))]
         try:
             problem = self.fit.posed.holding(self.name, value)
-            starts = problem.starts()
-            stride = 1 if thorough else -(-len(starts) // _QUICK_STARTS)
+            starts = problem.starts() if self._n_quick_starts else []
+            stride = 1 if thorough or not starts else -(-len(starts) // self._n_quick_starts)
             starts = starts[len(self.heights) % stride :: stride]
             problem, optimum = maximise_within(problem, [problem.start_near(source, x), *starts])
         except ValueError:
@@ -77,12 +77,33 @@ class _Tracer:
             self._settled.add(value)
         return self.heights[value]
 
+    def fit_at(self, value: float) -> Fit | None:
+        """Return the best point with the parameter held there, if any is possible."""
+        height = self.height(value, thorough=False)
+        if not np.isfinite(height):
+            return None
+        problem, x = self._solutions[value]
+        estimate = with_jacobian(problem.values, x)[0]
+        posed = self.fit.posed.holding(self.name, value)
+        estimate = np.clip(estimate, posed.constraints.lower, posed.constraints.upper)
+        return replace(
+            self.fit, posed=posed, problem=problem, x=x, log_likelihood=height, estimate=estimate
+        )
+
+    def warn_if_above(self, height: float, where: str = "") -> None:
+        """Say so if a refit has beaten the fit."""
+        if height > self.fit.log_likelihood + 0.01 * self.fit.problem.mean_weight:
+            warn(
+                f"The profile of {self.name} rises above the fit, to {height:.3f}{where}. Refit "
+                "with that value in start, or with bounds that exclude it."
+            )
+
     def distance(self, value: float, *, thorough: bool = False) -> float:
         """Return the root of the likelihood-ratio statistic, which is near linear."""
         fall = max(self.fit.log_likelihood - self.height(value, thorough=thorough), 0.0)
         return min(float(np.sqrt(2 * fall / self.fit.design_effect[self.index])), 1e3)
 
-    def end(self, bound: float, reach: float) -> float:
+    def end(self, bound: float, reach: float, precision: float = 1e-3) -> float:
         """Walk towards `bound`, and return where the distance reaches `reach`."""
         stride = np.copysign(self._first_stride(), bound - self.estimate)
         here = self.estimate
@@ -96,7 +117,7 @@ class _Tracer:
                         lambda value: self.distance(value) - reach,
                         here,
                         there,
-                        xtol=1e-3 * abs(there - here),
+                        xtol=precision * abs(there - here),
                     )
                 )
             stride *= np.clip(0.5 / max(self.distance(there) - self.distance(here), 1e-9), 1, 3)
@@ -115,27 +136,28 @@ class _Tracer:
         return float(abs(moved - self.estimate)) or 0.05
 
 
-def profile(fit: Fit, name: str, values: Floats | None, level: float) -> Profile:
-    """Trace the profile at `values`, or on a grid that covers the interval."""
+def free_range(fit: Fit, name: str, values: Floats | None) -> tuple[float, float]:
+    """Return a parameter's bounds; refuse one that is not free, or values outside them."""
     constraints = fit.posed.constraints
     free = [constraints.names[index] for index in fit.posed.free]
     if name not in free:
         fault = "is fixed in this fit" if name in constraints.names else "is not in this model"
         raise ValueError(f"{name!r} {fault}. Profile one of {first_few(free, 30)}.")
-    reach = normal_quantile(level)
     low, high = constraints.range_of(name)
     if values is not None and ((values < low) | (values > high)).any():
         raise ValueError(f"values for {name} must lie between {low:g} and {high:g}.")
-    tracer = _Tracer(fit, name)
+    return low, high
+
+
+def profile(fit: Fit, name: str, values: Floats | None, level: float) -> Profile:
+    """Trace the profile at `values`, or on a grid that covers the interval."""
+    (low, high), reach = free_range(fit, name, values), normal_quantile(level)
+    tracer = Tracer(fit, name)
     interval = (tracer.end(low, reach), tracer.end(high, reach))
     grid = np.unique(list(tracer.heights) if values is None else values)
     heights = np.array(
         [tracer.height(value, thorough=values is not None) for value in grid.tolist()]
     )
     best = max(tracer.heights, key=tracer.heights.__getitem__)
-    if tracer.heights[best] > fit.log_likelihood + 0.01 * fit.problem.mean_weight:
-        warn(
-            f"The profile of {name} rises above the fit, to {tracer.heights[best]:.3f} at "
-            f"{best:g}. Refit with that value in start, or with bounds that exclude it."
-        )
+    tracer.warn_if_above(tracer.heights[best], f" at {best:g}")
     return Profile(name, grid, heights, interval, level)

@@ -11,6 +11,7 @@ from scipy import special
 
 from gdsurv._typing import Flags, Floats
 from gdsurv.data._columns import as_number
+from gdsurv.inference._display import Readable
 
 _ARRAYS = ("estimate", "std_error", "lower", "upper", "is_tested")
 
@@ -63,7 +64,7 @@ class Estimates:
         """Tabulate Wald intervals and p-values."""
         reach = normal_quantile(level) * self.std_error
         p_value = 2 * special.ndtr(-np.abs(self.estimate / self.std_error))
-        return pd.DataFrame(
+        return Readable(
             {
                 "estimate": self.estimate,
                 "std_error": self.std_error,

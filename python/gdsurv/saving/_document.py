@@ -17,7 +17,7 @@ from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.saving import _diffusion, _first_exit, _laws, _life_tables, _parts
-from gdsurv.saving._values import plain_json
+from gdsurv.saving._values import from_array, plain_json, to_array
 
 Estimator: TypeAlias = JointDiffusionSurvival | SurvivalOnly | CompetingRisks | LifeTableCurve
 _SURVIVAL_ONLY = ("LatentDiffusionSurvival", "ParametricSurvival", "FirstExitSurvival")
@@ -55,6 +55,7 @@ def _describe_causes(estimator: CompetingRisks) -> dict[str, Any]:
     return {
         "settings": plain_json(estimator._settings),
         "data": _parts.describe_data(estimator) | {"n_subjects": estimator._estimates.n_subjects},
+        "covariance": from_array(estimator._covariance),
         "causes": [
             {"name": str(cause.name), "code": cause.code, "fit": describe(cause.estimator)}
             for cause in estimator._causes
@@ -78,4 +79,7 @@ def _rebuild_causes(document: dict[str, Any], custom: Sequence[CustomLaw]) -> Co
     estimator._settings = settings
     estimator._adopt(causes, _parts.read_count(document["data"]))
     _parts.restore_data(estimator, document["data"])
+    if "covariance" in document:
+        shape = estimator._covariance.shape
+        estimator._covariance = to_array(document["covariance"], shape, "covariance", finite=False)
     return estimator

@@ -13,10 +13,11 @@ from gdsurv._typing import Flags, Floats, Table
 from gdsurv._warnings import warn
 from gdsurv.data._columns import as_levels
 from gdsurv.data._outcomes import Outcomes, read_outcomes
-from gdsurv.data._spells import count_people, read_spells
+from gdsurv.data._spells import Spells, count_people, read_spells
 from gdsurv.estimators._first_exit._forecast import ExitForecast, FittedExit
 from gdsurv.estimators._first_exit._problem import ExitProblem, fit_first_exit
 from gdsurv.estimators._lifetimes import with_ages
+from gdsurv.estimators._redraw import Exits, by_quantiles
 from gdsurv.estimators._rows import RowEstimator, learn_covariates
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
@@ -60,6 +61,8 @@ class FirstExitSurvival(RowEstimator):
     unique_times_ : ndarray of shape (times,)
         The distinct exit times.
     """
+
+    _fitted: FittedExit
 
     def __init__(
         self,
@@ -186,11 +189,23 @@ class FirstExitSurvival(RowEstimator):
 
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
         spells = read_spells(outcomes, self._covariates(X, len(outcomes)))
+        total = spells.weight @ self._spell_terms(spells)
+        return float(np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))
+
+    def _spell_terms(self, spells: Spells) -> Floats:
         forecast = self._fitted.forecast(spells.covariates.T, self.n_threads)
         log_hazard, log_survival = forecast.logarithms(np.column_stack([spells.entry, spells.exit]))
         with np.errstate(invalid="ignore"):
-            terms = np.where(spells.event, log_hazard[:, 1], 0.0) + np.diff(log_survival)[:, 0]
-        return float(np.nan_to_num(spells.weight @ terms, nan=-np.inf, neginf=-np.inf))
+            at_exit = np.where(spells.event, log_hazard[:, 1], 0.0)
+            return np.asarray(at_exit + np.diff(log_survival)[:, 0])
+
+    def _shift(self, shift: Floats) -> None:
+        fitted = self._fitted.moved(shift)
+        self._adopt(self._estimates_at(fitted.values), fitted, None)
+
+    def _lives(self, X: Table, entry: Floats, end: Floats, random: np.random.Generator) -> Exits:
+        forecast = self._fitted.forecast(self._covariates(X, len(entry)), self.n_threads)
+        return by_quantiles(forecast, entry, end, random)
 
     def _forecast(self, X: Table) -> ExitForecast:
         return self._fitted.forecast(self._covariates(X, 1), self.n_threads)

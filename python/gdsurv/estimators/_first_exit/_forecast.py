@@ -35,6 +35,17 @@ class FittedExit:
     covariance: Floats
     """Of the fit's coordinates."""
 
+    def moved(self, shift: Floats) -> FittedExit:
+        """Return the model at coordinates this far on."""
+        own, effects = np.split(shift @ self.slopes, [len(self.working)])
+        return replace(self, working=self.working + own, coef=self.coef + effects.reshape(2, -1))
+
+    @property
+    def values(self) -> Floats:
+        """The user's parameters, at covariates of zero, and effects."""
+        at_centre = np.append((self.coef * self.centre).sum(axis=1), 0.0)
+        return np.append(self.working * np.exp(-at_centre), self.coef)
+
     def forecast(self, covariates: Floats, n_threads: int | None) -> ExitForecast:
         """Return the rows' future from time 0."""
         log_c, log_ell = (

@@ -14,18 +14,22 @@ from sklearn.utils.validation import check_is_fitted
 from gdsurv._typing import Flags, Floats, Table
 from gdsurv.data._columns import as_numbers, as_times, one_per_row
 from gdsurv.data._life_tables._table import LifeTable
-from gdsurv.estimators._base import LikelihoodEstimator
 from gdsurv.estimators._curves import Forecast
+from gdsurv.estimators._fitted import LikelihoodEstimator
+from gdsurv.estimators._latent_problem import latent_conventions
 from gdsurv.estimators._law_fit import TESTED
 from gdsurv.estimators._life_table._cells import Intervals
-from gdsurv.estimators._life_table._curves import Curve, HazardCurve
+from gdsurv.estimators._life_table._curves import LATENT, Curve, HazardCurve, LawCurve
 from gdsurv.estimators._life_table._fitting import cells_for, fit_table, scale_names, target_for
 from gdsurv.estimators._life_table._losses import Counts, Squares
 from gdsurv.estimators._life_table._problem import TableProblem
+from gdsurv.estimators._life_table._redraw import TableRefitter
 from gdsurv.estimators._rows import covariate_table
+from gdsurv.inference._contour import Contour, contour
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._problem import with_jacobian
 from gdsurv.inference._profile import Profile, profile
+from gdsurv.inference._resamples import Bootstrap, resample
 from gdsurv.inference._summary import Estimates
 from gdsurv.models._first_exit._model import FirstExitModel
 from gdsurv.models._laws._custom import CustomLaw
@@ -237,13 +241,62 @@ class LifeTableCurve(LikelihoodEstimator):
         Profile
             With ``values`` and ``log_likelihood``, of shape (points,), and ``interval``.
         """
+        grid = None if values is None else as_numbers(values, "values")
+        return profile(self._fit_with(table), name, grid, level)
+
+    def contour(
+        self,
+        first: str,
+        second: str,
+        table: LifeTable | Table = None,
+        *,
+        values: tuple[ArrayLike, ArrayLike] | None = None,
+        level: float = 0.95,
+    ) -> Contour:
+        """Map the profile likelihood of two parameters: hold both and refit the rest.
+
+        Parameters
+        ----------
+        first, second, values, level
+            As in `ParametricSurvival.contour`.
+        table : optional
+            As in `profile`.
+
+        Returns
+        -------
+        Contour
+        """
+        return contour(self._fit_with(table), (first, second), values, level)
+
+    def bootstrap(
+        self,
+        table: LifeTable | Table,
+        n_resamples: int = 200,
+        *,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Refit to deaths drawn from the fitted curve, by the law that the loss assumes.
+
+        Parameters
+        ----------
+        table
+            The one that was fitted.
+        n_resamples, random_state, n_jobs, progress
+            As in `ParametricSurvival.bootstrap`.
+
+        Returns
+        -------
+        Bootstrap
+        """
         check_is_fitted(self)
-        result = self._fit if table is None else fit_table(table, self._settings, self._curve)
-        if result is None:
-            raise ValueError("A loaded model holds no data. Give profile the table.")
-        return profile(
-            result, name, None if values is None else as_numbers(values, "values"), level
-        )
+        cells, (_, _, observed, expected) = cells_for(table, self._settings), self._fitted.T
+        if len(cells) != len(observed) or not np.allclose(cells.observed, observed, 1e-9, 0.0):
+            raise ValueError("This is not the table that was fitted. Pass the same one.")
+        target = target_for(self._curve, cells, self._settings["loss"])
+        refit = TableRefitter(self._template(), target, expected, self._estimates.n_free)
+        return resample(self, refit, n_resamples, random_state, n_jobs, progress)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -261,6 +314,25 @@ class LifeTableCurve(LikelihoodEstimator):
         self.fitted_ = pd.DataFrame(fitted.copy(), columns=["age", "width", "observed", "expected"])
         self.sum_of_squares_ = float(((fitted[:, 2] - fitted[:, 3]) ** 2).sum())
         self.coef_, self.unique_times_ = np.empty(0), fitted[:, 0].copy()
+
+    def _fit_with(self, table: LifeTable | Table) -> Fit:
+        check_is_fitted(self)
+        result = self._fit if table is None else fit_table(table, self._settings, self._curve)
+        if result is None:
+            raise ValueError("A loaded model holds no data. Give profile or contour the table.")
+        return result
+
+    def _shift(self, shift: Floats) -> None:
+        estimates = self._estimates_at(self._estimates.estimate + shift @ self._slopes)
+        self._adopt(estimates, self._curve, self._fitted, self._radix, None)
+
+    def _template(self) -> Self:
+        template = super()._template()
+        template.breaks = self._curve.breaks if isinstance(self._curve, LawCurve) else None
+        return template
+
+    def _conventions(self) -> list[str]:
+        return latent_conventions(self._estimates) if self._curve.name == LATENT else []
 
     def _first_age(self) -> float:
         return float(self._fitted[0, 0])

@@ -27,6 +27,8 @@ def scale_names(curve: Curve, loss: str) -> tuple[str, ...]:
 
 def cells_for(table: Any, settings: Mapping[str, Any]) -> Cells:
     """Return what these settings use of a table."""
+    if isinstance(table, Cells):
+        return table
     curve = settings["curve"]
     has_hazard = isinstance(curve, CustomLaw) or curve_name(curve) not in PUBLISHED
     chosen = (settings[name] for name in ("ages", "total", "loss"))

@@ -46,6 +46,22 @@ class FittedSystem:
         tables = Tables(self.units, self.step)
         return tables.systems(tables.arrays(self.working))
 
+    def moved(self, shift: Floats) -> FittedSystem:
+        """Return the model at coordinates this far on."""
+        working = {
+            name: values + np.tensordot(shift, np.nan_to_num(self.slopes[name]), 1)
+            for name, values in self.working.items()
+        }
+        return replace(self, working=working)
+
+    def terms(self, subjects: Subjects, n_threads: int | None) -> Floats:
+        """Return each subject's unweighted log-likelihood, in working units."""
+        data = Stratified(subjects, self.units, self.step, thread_count(n_threads))
+        terms = np.empty(len(subjects))
+        for stratum, own, likelihood in data.parts:
+            terms[own] = likelihood.states(self.systems[stratum], smooth=False).log_likelihood
+        return terms
+
     def log_likelihood(self, subjects: Subjects, n_threads: int | None) -> float:
         """Return it in the user's units; NaN if the data are impossible."""
         data = Stratified(subjects, self.units, self.step, thread_count(n_threads))

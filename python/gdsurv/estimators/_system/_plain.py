@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from gdsurv._typing import Numbers
+from gdsurv._typing import Floats, Numbers
 from gdsurv.estimators._chart import EFFECTS
 from gdsurv.estimators._system._structure import Families, Structure
 from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.models._units import Units
-from gdsurv.models._validity import hazard_matrix
+from gdsurv.models._validity import hazard_coefficients, hazard_matrix
 
 
 def system_units(units: Units, structure: Structure, time_centre: float = 0.0) -> SystemUnits:
@@ -48,3 +48,12 @@ def system_families(working: Numbers, structure: Structure) -> Families:
     families["coef"] = working[EFFECTS].T[:, None, None, None, :]
     families["hazard"] = hazard_matrix(*(families.pop(name) for name in ("mu0", "mu1", "mu2")))
     return families
+
+
+def plain_working(families: Families) -> Floats:
+    """Undo `system_families` at one point."""
+    a0, a1, b, *rest = (
+        families[name] for name in ("a0", "a1", "b", "m0", "gamma0", "noise_variance")
+    )
+    parts = (a0, a1, b**2, *hazard_coefficients(families["hazard"]), *rest, families["coef"])
+    return np.concatenate([np.ravel(part) for part in parts])

@@ -8,6 +8,7 @@ import pandas as pd
 from gdsurv._typing import Floats
 from gdsurv.estimators._system._fitted import FittedSystem
 from gdsurv.estimators._system._units import SystemUnits
+from gdsurv.inference._display import Readable
 from gdsurv.inference._summary import normal_quantile
 
 _DIFFERENCE = 1e-6
@@ -58,7 +59,7 @@ def readings(fitted: FittedSystem, time: float, covariates: Floats, level: float
     is_fixed = ~(error > 1e-7 * np.abs(values[:, 0]))
     error[is_fixed] = np.nan
     reach = normal_quantile(level) * error
-    return pd.DataFrame(
+    return Readable(
         {
             "estimate": values[:, 0] + 0.0,
             "std_error": error,

@@ -113,11 +113,19 @@ class LawLikelihood:
 
     def scores(self, values: Floats, effects: Floats) -> Floats:
         """Return each spell's unweighted gradient, of shape (parameters + effects, spells)."""
-        columns, p = self.spells.columns, len(self.free)
-        program = _compile(self.law, self.free, tuple(columns), 1)[0]
+        results, standard = self._by_spell(values, effects, 1)
+        standard *= results[-1]
+        return np.vstack([results[1 : 1 + len(self.free)], standard])
+
+    def terms(self, values: Floats, effects: Floats) -> Floats:
+        """Return each spell's unweighted log-likelihood."""
+        return np.asarray(self._by_spell(values, effects, 0)[0][0])
+
+    def _by_spell(self, values: Floats, effects: Floats, order: Order) -> tuple[Floats, Floats]:
+        columns = self.spells.columns
+        program = _compile(self.law, self.free, tuple(columns), order)[0]
         standard = (self.spells.covariates - self.centre[:, None]) / self.scale[:, None]
         results = np.empty((program.n_outputs, len(self.spells)))
         inputs = [*columns.values(), effects @ standard]
         program.run(gdcore.laws.evaluate, values, inputs, self.n_threads, results)
-        standard *= results[-1]
-        return np.vstack([results[1 : 1 + p], standard])
+        return results, standard
