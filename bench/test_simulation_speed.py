@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import integrate
 
 import gdsurv as gd
 
@@ -44,3 +45,20 @@ print((kilobytes("VmHWM") - before) * 1024 / 1e6)
     megabytes = float(subprocess.check_output([sys.executable, "-c", code]))
     report(f"{scheme} simulation of 10,000,000 lives: peak {megabytes:.0f} MB beyond the import")
     assert megabytes < 300
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_memory_of_a_billion_lives(report):
+    code = f"""
+import re
+from pathlib import Path
+from gdsurv import DiffusionModel, simulate_chunks
+print(sum(cohort.time.sum() for cohort in simulate_chunks({MODEL!r}, 1e9, horizon=150)) / 1e9)
+print(int(re.search(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6)
+"""
+    mean, megabytes = map(float, subprocess.check_output([sys.executable, "-c", code]).split())
+    ages = np.linspace(0, 150, 3001)
+    expected = integrate.simpson(MODEL.moments(ages).survival, x=ages)
+    report(f"a billion lives: mean {mean:.4f}, exactly {expected:.4f}; peak {megabytes:.0f} MB")
+    assert mean == pytest.approx(expected, abs=4 * expected / 1e9**0.5)
+    assert megabytes < 500

@@ -19,6 +19,7 @@ from gdsurv.estimators._latent import LatentDiffusionSurvival
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._life_table._many import fit_life_tables
 from gdsurv.estimators._parametric import ParametricSurvival
+from gdsurv.models._chunks import simulate_chunks
 from gdsurv.models._diffusion import DiffusionModel
 from gdsurv.models._first_exit._model import FirstExitModel
 from gdsurv.models._frailty import individual_hazard, observed_hazard
@@ -26,6 +27,7 @@ from gdsurv.models._laws._catalogue import LAWS
 from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.models._parametric import ParametricModel
 from gdsurv.saving._file import load, save
+from gdsurv.saving._parquet import simulate_to_parquet
 
 __version__ = _version("gdsurv")
 
@@ -55,4 +57,6 @@ __all__ = [
     "record_outcome",
     "save",
     "show_config",
+    "simulate_chunks",
+    "simulate_to_parquet",
 ]

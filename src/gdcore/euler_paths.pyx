@@ -46,7 +46,7 @@ cdef void replay_lanes(
     cdef Cursor cursors[MAX_LANES]
     cdef double stops[MAX_LANES]
     cdef double states[MAX_LANES]
-    cdef Stream stream = open_stream(people.key, counting_from(people.first_number + first))
+    cdef Stream stream = open_stream(people.key, counting_from(first))
     draw_bits(&stream)  # the exponential, which `time` already reflects
     cdef vec spread = sqrt(gather(&people.variance, first))
     cdef vec y = gather(&people.mean, first) + spread * draw_normals(&stream).first

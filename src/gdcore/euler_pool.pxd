@@ -88,7 +88,7 @@ cdef inline void admit(
     cdef Py_ssize_t i, at
     for i in range(vectors(n_new)):
         at = i * LANES
-        stream = open_stream(people.key, counting_from(people.first_number + first + at))
+        stream = open_stream(people.key, counting_from(first + at))
         store(pool.stream_low + start + at, as_vec(stream.low))
         store(pool.stream_high + start + at, as_vec(stream.high))
     draw_words(pool, start, n_new, 2)

@@ -48,7 +48,7 @@ cdef inline void begin(
 ) noexcept nogil:
     walk.k = coefficients(parameters, gather(&people.risk, first))
     walk.flow = flow_of(&walk.k)
-    walk.stream = open_stream(people.key, counting_from(people.first_number + first))
+    walk.stream = open_stream(people.key, counting_from(first))
     walk.state = state_of(gather(&people.mean, first), gather(&people.variance, first))
     walk.now = gather(&people.entry, first)
     walk.budget = draw_exponential(&walk.stream)

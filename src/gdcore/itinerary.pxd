@@ -10,7 +10,6 @@ from gdcore.streams cimport Key, key_from
 
 cdef struct People:
     Py_ssize_t n
-    double first_number
     Key key
     Column mean
     Column variance
@@ -45,7 +44,6 @@ cdef struct Cursor:
 
 cdef inline People people_from(object layout) except *:
     cdef People people
-    people.first_number = layout.first_number
     people.key = key_from(layout.key)
     people.mean = column(layout.mean)
     people.variance = column(layout.variance)

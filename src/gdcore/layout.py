@@ -47,7 +47,6 @@ class People(NamedTuple):
 
     key: NDArray[np.uint64]
     """(2,) With a person's number, it fixes their random stream."""
-    first_number: int
     mean: Floats
     """Of Y at entry."""
     variance: Floats

@@ -44,7 +44,10 @@ cdef inline bits rotate(bits x, int left) noexcept nogil:
 
 
 cdef inline Stream open_stream(Key key, vec person) noexcept nogil:
-    """The streams of individuals numbered `person`, whole numbers below 2^52."""
+    """The streams of individuals numbered `person`, whole numbers below 2^52.
+
+    `Streams` in gdsurv starts at a later person by adding to the key what this would.
+    """
     cdef Stream stream
     cdef bits counter = as_bits(person + TWO_TO_52) * 0x9E3779B97F4A7C15ULL
     stream.low = mix(counter + key.low)

@@ -62,6 +62,7 @@ class Cohort:
     cause: Integers | None = None
     _measurements: Measurements | None = field(default=None, repr=False)
     _covariates: dict[str, Floats] = field(default_factory=dict, repr=False)
+    _first_id: int = field(default=0, repr=False)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -107,4 +108,4 @@ class Cohort:
         if entry is not None:
             personal["entry"] = entry
         repeated = {name: values[person] for name, values in (personal | self._covariates).items()}
-        return pd.DataFrame({"id": person, **visits, **repeated} | changing)
+        return pd.DataFrame({"id": self._first_id + person, **visits, **repeated} | changing)

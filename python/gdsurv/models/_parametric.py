@@ -19,9 +19,9 @@ from gdsurv.models._laws._catalogue import PIECEWISE, find_law
 from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.models._laws._law import check_value
 from gdsurv.models._recruits import observation_window, random_keys, read_count
+from gdsurv.models._study import IN_CHUNKS
 
 _BYTES_PER_LIFE = 40
-_IN_PARTS = "Draw fewer at a time, with a new random_state for each part."
 
 
 class ParametricModel:
@@ -189,7 +189,8 @@ class ParametricModel:
         ndarray of shape (n,)
             Infinite for those who never die, if survival levels off.
         """
-        start = as_times(one_per_row(age, "age", _read_count(n)), "age")
+        n = read_count(n, _BYTES_PER_LIFE, IN_CHUNKS)
+        start = as_times(one_per_row(age, "age", n), "age")
         return self._draw(n, start, 1.0, random_state, n_threads)
 
     def simulate(
@@ -226,7 +227,8 @@ class ParametricModel:
         Cohort
             With ``time``, ``event``, ``y`` and ``to_frame()``.
         """
-        start, end = observation_window(entry, horizon, censoring, _read_count(n))
+        n = read_count(n, _BYTES_PER_LIFE, IN_CHUNKS)
+        start, end = observation_window(entry, horizon, censoring, n)
         given = Covariates.read(covariates, n, (), 1, coef, None, None)
         refuse_clashes(list(given.columns))
         if given.changing:
@@ -262,7 +264,3 @@ class ParametricModel:
             "Check its formula and its parameters at those times.",
         )
         return results
-
-
-def _read_count(n: Any) -> int:
-    return read_count(n, _BYTES_PER_LIFE, _IN_PARTS)

@@ -1,7 +1,7 @@
 """Who enters a simulation: their random streams and times under observation."""
 
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,21 @@ from gdsurv._memory import check_fits
 from gdsurv._typing import Floats
 from gdsurv.data._columns import as_count, as_times, one_per_row
 from gdsurv.data._messages import refuse_rows
+
+# What the kernels' `open_stream` adds to a key for each person.
+_STRIDE = 0x9E3779B97F4A7C15
+
+
+class Streams(NamedTuple):
+    """A `random_state` that starts at a later person of the same simulation."""
+
+    keys: NDArray[np.uint64]
+    first: int
+
+
+def first_person(random_state: Any) -> int:
+    """Return the number of the first person that it draws."""
+    return random_state.first if isinstance(random_state, Streams) else 0
 
 
 def read_count(n: Any, bytes_per_life: float, remedy: str) -> int:
@@ -21,6 +36,8 @@ def read_count(n: Any, bytes_per_life: float, remedy: str) -> int:
 
 def random_keys(random_state: Any) -> NDArray[np.uint64]:
     """Return two keys of two words: one for the lives, one for the measurement errors."""
+    if isinstance(random_state, Streams):
+        return random_state.keys + np.uint64(random_state.first * _STRIDE % 2**64)
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
         random_state = int.from_bytes(random_state.bytes(16), "little")
     if not isinstance(random_state, np.random.SeedSequence):

@@ -36,7 +36,7 @@ def simulate(
     lead = np.zeros(1) if origin is None else entry - origin
     mean, variance = _state_at_entry(parameters, risk, lead, step, n_threads)
     columns = (np.broadcast_to(values, n) for values in (mean, variance, risk, entry, end))
-    people = People(life_key, 0, *columns)
+    people = People(life_key, *columns)
     plan = plan_stops(study.visits, path_clock, people.entry, people.end, step)
 
     time, died = np.empty(n), np.empty(n, dtype=np.uint8)

@@ -13,7 +13,7 @@ from gdsurv.models._dynamics import Gauges
 from gdsurv.models._effects import Covariates
 from gdsurv.models._schedule import regular_times
 
-IN_CHUNKS = "Simulate in chunks: several smaller calls, each with its own random_state."
+IN_CHUNKS = "Simulate in chunks, with simulate_chunks or simulate_to_parquet."
 
 
 class Clock(NamedTuple):

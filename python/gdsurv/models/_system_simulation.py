@@ -19,7 +19,7 @@ from gdsurv.data._subjects import runs
 from gdsurv.models._cohort import Cohort, Measurements
 from gdsurv.models._dynamics import Dynamics
 from gdsurv.models._past import Past, past_of
-from gdsurv.models._recruits import random_keys
+from gdsurv.models._recruits import first_person, random_keys
 from gdsurv.models._schedule import plan_stops
 from gdsurv.models._states import plain
 from gdsurv.models._study import IN_CHUNKS, Study
@@ -53,6 +53,8 @@ class _Walkers(NamedTuple):
     """Those still under observation."""
 
     person: Integers
+    label: Integers
+    """Their ids, which in a chunk do not start from 0."""
     now: Floats
     state: Floats
     covariates: Floats
@@ -66,7 +68,7 @@ class _Walkers(NamedTuple):
 
     @property
     def past(self) -> Past:
-        return past_of(self.person, self.past_times, self.past_values)
+        return past_of(self.label, self.past_times, self.past_values)
 
 
 class SystemSimulation:
@@ -77,6 +79,7 @@ class SystemSimulation:
     ) -> None:
         self._dynamics, self._study, self._step, self._n_threads = dynamics, study, step, n_threads
         self._life_key, self._error_key = random_keys(seed)
+        self._first_id = first_person(seed)
         n, k = study.n, dynamics.k
         self._entry, self._end = np.broadcast_to(study.entry, n), np.broadcast_to(study.end, n)
         clock = study.clock(step)
@@ -131,7 +134,7 @@ class SystemSimulation:
         study, k, n = self._study, self._dynamics.k, len(person)
         entry = self._entry[person]
         times, values = np.empty((n, 0)), np.empty((n, 0, study.gauges.n_markers))
-        past = past_of(person, times, values)
+        past = past_of(self._first_id + person, times, values)
         covariates = study.covariates.at(person, np.zeros_like(person), entry, past)
         self._initial[person] = covariates
         exposure, shift = study.covariates.exposure(covariates, k)
@@ -148,7 +151,9 @@ class SystemSimulation:
                     "Y overflows between the origin and entry. Check a1 and the time unit."
                 )
         first_point = self._plan.first_point[person].astype(np.int64)
-        return _Walkers(person, entry, state, covariates, np.zeros(n), first_point, times, values)
+        return _Walkers(
+            person, past.person, entry, state, covariates, np.zeros(n), first_point, times, values
+        )
 
     def _stops(self, walkers: _Walkers, made: int, n_visits: int) -> tuple[_Stops, Integers]:
         """Plan the next visits, with the path points before them; then the end, if it is next."""
