@@ -5,7 +5,7 @@ The public interface is the names below and `gdsurv.datasets`; every other modul
 
 from importlib.metadata import version as _version
 
-from gdsurv import datasets
+from gdsurv import datasets, metrics
 from gdsurv._config import show_config
 from gdsurv.comparison._ranking import compare
 from gdsurv.data._layouts import interval_outcome, record_outcome
@@ -19,12 +19,15 @@ from gdsurv.estimators._latent import LatentDiffusionSurvival
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._life_table._many import fit_life_tables
 from gdsurv.estimators._parametric import ParametricSurvival
+from gdsurv.models._chunks import simulate_chunks
 from gdsurv.models._diffusion import DiffusionModel
 from gdsurv.models._first_exit._model import FirstExitModel
+from gdsurv.models._frailty import individual_hazard, observed_hazard
 from gdsurv.models._laws._catalogue import LAWS
 from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.models._parametric import ParametricModel
 from gdsurv.saving._file import load, save
+from gdsurv.saving._parquet import simulate_to_parquet
 
 __version__ = _version("gdsurv")
 
@@ -44,12 +47,17 @@ __all__ = [
     "compare",
     "datasets",
     "fit_life_tables",
+    "individual_hazard",
     "interval_outcome",
     "load",
+    "metrics",
+    "observed_hazard",
     "outcome",
     "read_life_table",
     "read_life_tables",
     "record_outcome",
     "save",
     "show_config",
+    "simulate_chunks",
+    "simulate_to_parquet",
 ]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gdsurv._typing import Flags, Floats
+from gdsurv.inference._delta import Axes, sandwich
 from gdsurv.inference._newton import Optimum, positive_inverse
 from gdsurv.inference._problem import Problem, with_jacobian
 
@@ -23,6 +24,8 @@ class Uncertainty:
     near_zero: Flags
     covariance: Floats
     """Of the coordinates."""
+    bread: Floats
+    """The same by the curvature alone, for weights of one."""
     shrinkage: float
     """The degrees of freedom that a penalty takes."""
 
@@ -43,7 +46,10 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     if filling is not None:
         # The penalty counts as a normal prior, as it does without the sandwich.
         filling = filling + np.diag(problem.mean_weight * problem.ridge.curvature)
-    covariance = plain if filling is None else plain @ filling @ plain
+    covariance, bread = plain, plain * problem.mean_weight
+    if filling is not None and np.isfinite(bread).all():
+        axes = Axes.of(bread)
+        covariance = sandwich(axes, axes.root @ filling @ axes.root.T / problem.mean_weight**2)
 
     estimate, jacobian = with_jacobian(problem.values, x)
     # Rows are rescaled so that a parameter of size 1e-200 does not underflow when squared.
@@ -89,4 +95,5 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
         near_zero=barely | by_parameter(problem.spreads & (np.abs(x) < 1.96 * 2 * own_error)),
         covariance=covariance,
         shrinkage=problem.ridge.shrinkage(plain),
+        bread=bread,
     )

@@ -8,7 +8,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Table
-from gdsurv.estimators._base import LikelihoodEstimator
+from gdsurv.estimators._fitted import LikelihoodEstimator
 
 
 def unwrapped(estimator: Any, X: Table) -> tuple[LikelihoodEstimator, Table]:
