@@ -192,3 +192,12 @@ def test_centred_covariates_are_recognised_without_censoring():
     values -= values.mean(axis=0)
     table = gd.compare({"one": law(X=values[:, :1], y=y), "two": law(X=values, y=y)})
     assert table.loc["two", ["against", "df"]].tolist() == ["one", 1]
+
+
+def test_a_penalised_fit_is_ranked_but_not_tested(lung):
+    X, y = lung
+    table = gd.compare(
+        gd.ParametricSurvival(alpha=50).fit(X, y), gd.ParametricSurvival().fit(None, y)
+    )
+    assert table["p_value"].isna().all()
+    assert 3 < table["n_parameters"].max() < 4

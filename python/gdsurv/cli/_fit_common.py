@@ -80,7 +80,7 @@ def add_causes(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def constraints(options: argparse.Namespace) -> dict[str, dict[str, Any]]:
+def constraints(options: argparse.Namespace) -> dict[str, Any]:
     """Return the estimators' `fixed`, `start` and `bounds`."""
     return {name: dict(getattr(options, name)) for name in ("fixed", "start", "bounds")}
 

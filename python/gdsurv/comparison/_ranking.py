@@ -61,7 +61,7 @@ def compare(*fits: Any, by: Literal["aic", "bic", "log_likelihood"] = "aic") -> 
     table = pd.DataFrame(
         {
             "log_likelihood": [each.log_likelihood for each in estimates],
-            "n_parameters": [each.n_free for each in estimates],
+            "n_parameters": [each.degrees_of_freedom for each in estimates],
         },
         index=pd.Index(list(named), name="model", tupleize_cols=False),
     )
@@ -112,10 +112,16 @@ def _label(estimator: LikelihoodEstimator) -> str:
 def _test(
     larger: LikelihoodEstimator, fits: Mapping[Any, LikelihoodEstimator], has_survey_weights: bool
 ) -> dict[str, Any]:
+    if larger._estimates.shrinkage is not None:
+        return _NO_TEST | {
+            "note": "no test: penalised" if larger.converged_ else "did not converge"
+        }
     within = {
         name: how
         for name, fit in fits.items()
-        if fit._estimates.n_free < larger._estimates.n_free and (how := nesting(fit, larger))
+        if fit._estimates.shrinkage is None
+        and fit._estimates.n_free < larger._estimates.n_free
+        and (how := nesting(fit, larger))
     }
     if not within:
         return _NO_TEST | {"note": "" if larger.converged_ else "did not converge"}
