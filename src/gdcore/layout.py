@@ -262,3 +262,62 @@ class ExitTable(NamedTuple):
     """(panels + 1,) Of x. No panel has 0 inside it."""
     series: Floats
     """(panels, layers, orders, 16, 16) The orders are derivatives by log b: none, or up to two."""
+
+
+class Monitor(NamedTuple):
+    """The coefficients of k hidden variables Y and p signals X; d is k + p.
+
+    A row holds, flat: the drift of (Y, X) as a (d, k + 1) matrix on (Y, 1); their (d, d) variance
+    per unit of time; the hazard as a (k + 1, k + 1) form in (Y, 1); and a (p, k) part of X's
+    drift that takes Y as it was at the start of a step.
+    """
+
+    n_variables: int
+    n_signals: int
+    coefficients: Floats
+    """(entries, width)"""
+    entry: Integers | None
+    """Which of them holds over each step; None for the first, always."""
+    reach: float
+    """The longest span that one power series crosses."""
+    n_terms: int
+    """Of that series."""
+
+
+class Tracks(NamedTuple):
+    """Subjects' samples. Subject i has `count[i]` rows from `first_row[i]` on."""
+
+    first_row: Integers
+    count: Integers
+    first_time: Integers
+    """Where each one's times start, so that they can share them."""
+    time: Floats
+    value: Floats
+    """(rows, p) X, or NaN."""
+    exit: Floats
+    """(n,) No earlier than the last row; NaN to stop there."""
+    event: Floats
+    """(n,) 1 for a death at exit."""
+    order: Integers
+    """(n,) The subjects by falling count."""
+
+
+class Walkers(NamedTuple):
+    """People being simulated on a grid of steps from their entry. The kernel updates them."""
+
+    key: NDArray[np.uint64]
+    """(2,)"""
+    alive: Integers
+    """Who to move; an input."""
+    n_steps: Integers
+    """(n,) How many each needs to reach censoring; an input."""
+    start: Floats
+    """(k + k k,) m0 and gamma0; an input."""
+    state: Floats
+    """(n, 3 + d) The bits of the random stream, the hazard left to bear, Y and X."""
+    death: Floats
+    """(n,) Since entry; infinite until it happens."""
+    signals: Floats
+    """(n, samples, p) Left untouched after death."""
+    paths: Floats | None
+    """(n, samples, k)"""

@@ -1,0 +1,1 @@
+"""A hidden Y beside continuously watched signals X."""

@@ -1,0 +1,456 @@
+"""The filter for a hidden Y beside sampled signals, with its gradient by one reverse pass."""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+from libc.math cimport NAN, ceil
+from libc.stdint cimport int64_t
+from libc.stdlib cimport free
+from libc.string cimport memset
+
+from gdcore.matrices cimport clear, copy
+from gdcore.monitored_span cimport (
+    Monitor, Series, coefficients_size, collect, deal, evaluate, evaluate_adjoint, expand,
+    expand_adjoint, hazard_at, monitor_from, noise_at, series_in, series_size, span_size,
+)
+from gdcore.monitored_step cimport (
+    TWO_PI, Belief, Crossing, Total, cross_adjoint, crossing_in, crossing_size, death_adjoint,
+    include_factor, move, observed_hazard, read_signal, read_signal_adjoint, reading_size, survive,
+)
+from gdcore.simd cimport (
+    LANES, MAX_LANES, absolute, aligned, any_lane, at_least, counting_from, is_number, lane_max,
+    lane_sum, less, less_equal, load, mask, reciprocal, select, splat, vec, vectors,
+)
+from gdcore.tape cimport Tape, pop, reserve
+from gdcore.vector_math cimport LN2, log
+
+
+cdef struct Tracks:
+    Py_ssize_t n
+    const int64_t* first_row
+    const int64_t* count
+    const int64_t* first_time
+    const int64_t* order
+    const double* time
+    const double* value
+    const double* exit
+    const double* event
+    double* state
+    double* terms
+    Py_ssize_t n_terms
+    const double* weight  # NULL unless the series' part of the gradient is pooled
+    double* mean  # these three may be NULL
+    double* variance
+    double* hazard
+
+
+cdef struct Group:
+    # One subject in each lane, the longest first. Spare lanes repeat the first.
+    Py_ssize_t subject[MAX_LANES]
+    Py_ssize_t count[MAX_LANES]
+    # Where each is in the rows and in the times; a lane that has finished follows the first.
+    Py_ssize_t row[MAX_LANES]
+    Py_ssize_t tick[MAX_LANES]
+    mask live
+
+
+cdef struct Work:
+    Series series
+    vec* state  # the time, each signal's last reading, then the belief
+    Belief belief
+    Belief bar
+    vec* span  # of each piece of the present step
+    vec* span_bar
+    vec* leading  # V of the first piece, which includes the held drift
+    vec* record  # in place of the tape
+    vec* pool  # the series' adjoints, weighted and summed over groups
+    vec step
+    vec fraction
+    Py_ssize_t n_pieces
+    Total total
+    Tape tape
+
+
+cdef inline Py_ssize_t state_size(Py_ssize_t k, Py_ssize_t d) noexcept nogil:
+    return 1 + (d - k) + d + d * d
+
+
+cdef Py_ssize_t lay_out(Work* work, vec* memory, const Monitor* model) noexcept nogil:
+    """Divide up `memory`, and return how much of it that takes."""
+    cdef Py_ssize_t k = model.k, d = model.d
+    work.series = series_in(memory, model)
+    work.state = memory + 2 * series_size(model)
+    work.belief.mean = work.state + 1 + d - k
+    work.belief.variance = work.belief.mean + d
+    work.bar.mean = work.state + state_size(k, d)
+    work.bar.variance = work.bar.mean + d
+    work.belief.scratch = work.bar.variance + d * d
+    work.bar.scratch = work.belief.scratch
+    work.span = work.bar.scratch + 2 * d * d
+    work.span_bar = work.span + span_size(k, d)
+    work.leading = work.span_bar + span_size(k, d)
+    work.pool = work.leading + noise_at(k, d)
+    work.record = work.pool + work.series.size
+    return work.record + crossing_size(k, d) + reading_size(d) - memory
+
+
+cdef inline Py_ssize_t find_row(const Tracks* data, Group* group, Py_ssize_t i) noexcept nogil:
+    """Point the lanes at their row i, and return how many rows the shortest live one has."""
+    cdef double[MAX_LANES] rows_left
+    cdef Py_ssize_t lane, own, shortest = group.count[0]
+    for lane in range(LANES):
+        rows_left[lane] = group.count[lane] - i
+        own = lane if i < group.count[lane] else 0
+        group.row[lane] = data.first_row[group.subject[own]] + i
+        group.tick[lane] = data.first_time[group.subject[own]] + i
+        shortest = min(shortest, group.count[own])
+    group.live = less(0.0, load(rows_left))
+    return shortest
+
+
+cdef inline mask is_same_step(vec step, vec before, vec time) noexcept nogil:
+    """Steps of an even grid differ by the rounding of its times."""
+    return less_equal(absolute(step - before), 5e-16 * absolute(time))
+
+
+cdef inline void set_step(
+    const Monitor* model, Work* work, vec step, Py_ssize_t k, Py_ssize_t d
+) noexcept nogil:
+    cdef const vec* held = work.series.coefficients + span_size(k, d)
+    cdef Py_ssize_t i, j
+    work.step = step
+    work.n_pieces = max(<Py_ssize_t>ceil(lane_max(step) / model.reach), 1)
+    work.fraction = step / splat(model.reach * work.n_pieces)
+    evaluate(&work.series, model.n_terms, work.fraction, work.span, span_size(k, d))
+    copy(work.leading, work.span, noise_at(k, d))
+    for i in range(k, d):
+        for j in range(k):
+            work.leading[i * (k + 1) + j] += step * held[(i - k) * k + j]
+
+
+cdef inline vec* next_record(const Tracks* data, Work* work, Py_ssize_t size) noexcept nogil:
+    if data.n_terms == 1 or work.tape.exhausted or not reserve(&work.tape, size):
+        return work.record
+    work.tape.length += size
+    return work.tape.data + work.tape.length - size
+
+
+cdef inline void cross(
+    const Monitor* model, const Tracks* data, Work* work, vec time, Py_ssize_t k, Py_ssize_t d
+) noexcept nogil:
+    """Survive until `time`, in pieces that are each within the series' reach."""
+    cdef vec step = time - work.state[0]
+    cdef mask is_same = is_same_step(step, work.step, time)
+    cdef Crossing record
+    cdef Py_ssize_t piece
+    if any_lane(~is_same):
+        set_step(model, work, select(is_same, work.step, step), k, d)
+    for piece in range(work.n_pieces):
+        record = crossing_in(next_record(data, work, crossing_size(k, d)), k, d)
+        survive(work.span + hazard_at(k, d), work.belief, &work.total, record, k, d)
+        move(
+            work.span if piece else work.leading, work.span + noise_at(k, d), work.belief, record,
+            k, d,
+        )
+    next_record(data, work, 1)[0] = work.step
+    work.state[0] = time
+
+
+cdef inline void cross_back(
+    const Monitor* model, Work* work, Py_ssize_t k, Py_ssize_t d
+) noexcept nogil:
+    cdef vec step = pop(&work.tape, 1)[0]
+    cdef vec* held_bar = work.series.coefficients + work.series.size + span_size(k, d)
+    cdef Py_ssize_t piece
+    if any_lane(less(0.0, absolute(step - work.step))):
+        evaluate_adjoint(&work.series, model.n_terms, work.fraction, work.span_bar, span_size(k, d))
+        set_step(model, work, step, k, d)
+    for piece in range(work.n_pieces - 1, -1, -1):
+        cross_adjoint(
+            work.span if piece else work.leading,
+            crossing_in(pop(&work.tape, crossing_size(k, d)), k, d),
+            work.bar, work.span_bar, held_bar, splat(0.0) if piece else step, k, d,
+        )
+
+
+cdef Py_ssize_t glide(
+    const Tracks* data, const Group* rows, Work* work, Py_ssize_t most
+) noexcept nogil:
+    """For k = p = 1, take up to `most` rows that repeat the last step, and return how many.
+
+    It is `survive`, `move` and `read_signal` in one, with a single division: the signal's change
+    is first used as a measurement of Y at the start of the step.
+    """
+    cdef Group group = rows[0]
+    cdef const vec* v = work.leading
+    cdef const vec* q = work.span + noise_at(1, 2)
+    cdef const vec* j = work.span + hazard_at(1, 2)
+    cdef const vec* mu = work.series.coefficients + hazard_at(1, 2)
+    cdef vec time = work.state[0], last = work.state[1], step = work.step
+    cdef vec m = work.belief.mean[0], gamma = work.belief.variance[0]
+    cdef mask is_known = is_number(last) & less_equal(work.belief.variance[3], 0.0)
+    if work.n_pieces > 1 or any_lane(group.live & ~(is_known & less(0.0, q[3]))):
+        return 0
+    cdef vec per_noise = reciprocal(q[3])
+    cdef vec gain = q[2] * per_noise
+    cdef vec sharpness = v[2] * per_noise
+    cdef vec bend = 2.0 * j[0] + v[2] * sharpness
+    cdef vec carried = (v[0] - gain * v[2]) * (v[0] - gain * v[2])
+    cdef vec fresh = at_least(q[0] - gain * q[2], 0.0)
+    cdef vec now, x, change, z, inverse, pull, start, miss
+    cdef Total total = work.total
+    cdef Py_ssize_t i = 0
+    while i < most:
+        now, x = collect(data.time + i, group.tick), collect(data.value + i, group.row)
+        if any_lane(group.live & ~(is_same_step(now - time, step, now) & is_number(x))):
+            break
+        change = (x - last) - v[3]
+        z = 1.0 + bend * gamma
+        inverse = reciprocal(z)
+        pull = bend * m + (2.0 * j[1] - sharpness * change)
+        gamma *= inverse
+        start = m - gamma * pull
+        miss = change - v[2] * start
+        include_factor(&total, z * (TWO_PI * q[3]))
+        total.rest -= (j[0] * start + 2.0 * j[1]) * start + j[3] + 0.5 * (
+            miss * miss * per_noise + gamma * inverse * pull * pull
+        )
+        m = (v[0] * start + v[1]) + gain * miss
+        gamma = carried * gamma + fresh
+        time, last = now, x
+        if data.mean != NULL:
+            deal(data.mean + i, group.row, m)
+            deal(data.variance + i, group.row, gamma)
+            x = (mu[0] * m + 2.0 * mu[1]) * m + (mu[0] * gamma + mu[3])
+            deal(data.hazard + i, group.row, at_least(x, 0.0))
+        i += 1
+    work.state[0] = select(group.live, time, work.state[0])
+    work.state[1] = select(group.live, last, work.state[1])
+    work.belief.mean[0] = select(group.live, m, work.belief.mean[0])
+    work.belief.variance[0] = select(group.live, gamma, work.belief.variance[0])
+    work.total.rest = select(group.live, total.rest, work.total.rest)
+    work.total.product = select(group.live, total.product, work.total.product)
+    work.total.exponent = select(group.live, total.exponent, work.total.exponent)
+    return i
+
+
+cdef inline void scaled(Py_ssize_t* at, const Py_ssize_t* rows, Py_ssize_t width) noexcept nogil:
+    cdef int lane
+    for lane in range(LANES):
+        at[lane] = rows[lane] * width
+
+
+cdef inline void write_row(
+    const Tracks* data, const Group* group, const Work* work, Py_ssize_t k, Py_ssize_t d
+) noexcept nogil:
+    cdef const vec* form = work.series.coefficients + hazard_at(k, d)
+    cdef Py_ssize_t[MAX_LANES] at
+    cdef Py_ssize_t i, j
+    deal(data.hazard, group.row, observed_hazard(form, work.belief, k, d))
+    scaled(at, group.row, k)
+    for i in range(k):
+        deal(data.mean + i, at, work.belief.mean[i])
+    scaled(at, group.row, k * k)
+    for i in range(k):
+        for j in range(k):
+            deal(data.variance + i * k + j, at, work.belief.variance[i * d + j])
+
+
+cdef inline void forwards(
+    const Monitor* model, const Tracks* data, Group* group, Work* work, Py_ssize_t k, Py_ssize_t d
+) noexcept nogil:
+    """Take every row, and then the span to the exit."""
+    cdef bint can_glide = d == 2 and model.entry == NULL and data.n_terms == 1
+    cdef bint repeats = False
+    cdef Py_ssize_t[MAX_LANES] at
+    cdef Py_ssize_t i = 0, z, n_rows
+    cdef vec time, x
+    while i <= group.count[0]:
+        n_rows = find_row(data, group, i)
+        if i == group.count[0]:
+            time = collect(data.exit, group.subject)
+            time = select(is_number(time), time, work.state[0])
+        else:
+            n_rows = glide(data, group, work, n_rows - i) if repeats else 0
+            if n_rows:
+                i += n_rows
+                continue
+            time = select(group.live, collect(data.time, group.tick), work.state[0])
+            if model.entry != NULL:
+                expand(&work.series, model, group.row)
+                work.step = splat(NAN)
+            repeats = can_glide and not any_lane(
+                group.live & ~is_same_step(time - work.state[0], work.step, time)
+            )
+        cross(model, data, work, time, k, d)
+        if i < group.count[0]:
+            scaled(at, group.row, d - k)
+            for z in range(k, d):
+                x = select(group.live, collect(data.value + z - k, at), NAN)
+                read_signal(
+                    x, work.state + 1 + z - k, z, work.belief, &work.total,
+                    next_record(data, work, reading_size(d)), d,
+                )
+            if data.mean != NULL:
+                write_row(data, group, work, k, d)
+        i += 1
+
+
+cdef inline void backwards(
+    const Monitor* model, Work* work, Py_ssize_t n_rows, Py_ssize_t k, Py_ssize_t d
+) noexcept nogil:
+    cdef Py_ssize_t i, z
+    for i in range(n_rows, -1, -1):
+        if i < n_rows:
+            for z in range(d - 1, k - 1, -1):
+                read_signal_adjoint(pop(&work.tape, reading_size(d)), z, work.bar, d)
+        cross_back(model, work, k, d)
+    evaluate_adjoint(&work.series, model.n_terms, work.fraction, work.span_bar, span_size(k, d))
+
+
+cdef void write_gradient(
+    const Monitor* model, const Tracks* data, const Group* group, Work* work, vec per_hazard,
+    mask is_own,
+) noexcept nogil:
+    cdef Py_ssize_t k = model.k, d = model.d, width = coefficients_size(k, d), i, j
+    cdef vec* gradient = work.series.coefficients + work.series.size
+    cdef const vec* slope = work.bar.mean
+    cdef vec weight
+    cdef Py_ssize_t[MAX_LANES] at
+    clear(gradient, work.series.size)
+    clear(work.bar.mean, d + d * d)
+    clear(work.span_bar, span_size(k, d))
+    death_adjoint(
+        work.series.coefficients + hazard_at(k, d), per_hazard, work.belief, work.bar,
+        gradient + hazard_at(k, d), k, d,
+    )
+    if d == 2:
+        backwards(model, work, group.count[0], 1, 2)
+    elif k == 2 and d == 3:
+        backwards(model, work, group.count[0], 2, 3)
+    elif k == 2 and d == 4:
+        backwards(model, work, group.count[0], 2, 4)
+    else:
+        backwards(model, work, group.count[0], k, d)
+    if data.weight == NULL:
+        expand_adjoint(&work.series, model)
+    else:
+        weight = select(is_own, collect(data.weight, group.subject), 0.0)
+        for i in range(width, work.series.size):
+            work.pool[i] += weight * gradient[i]
+    scaled(at, group.subject, data.n_terms)
+    for i in range(width):
+        deal(data.terms + 1 + i, at, gradient[i])
+    for i in range(k):
+        deal(data.terms + 1 + width + i, at, slope[i])
+        for j in range(k):
+            deal(
+                data.terms + 1 + width + k + i * k + j, at,
+                0.5 * (slope[i] * slope[j] - work.bar.variance[i * d + j]),
+            )
+
+
+cdef void follow_group(
+    const Monitor* model, const Tracks* data, Py_ssize_t first, Work* work
+) noexcept nogil:
+    cdef Py_ssize_t k = model.k, d = model.d, size = state_size(k, d), i
+    cdef Py_ssize_t[MAX_LANES] at
+    cdef Group group
+    for i in range(LANES):
+        group.subject[i] = data.order[first + i if first + i < data.n else first]
+        group.count[i] = data.count[group.subject[i]]
+    scaled(at, group.subject, size)
+    for i in range(size):
+        work.state[i] = collect(data.state + i, at)
+    work.step = splat(NAN)
+    work.total.rest, work.total.product, work.total.exponent = splat(0.0), splat(1.0), splat(0.0)
+    if d == 2:
+        forwards(model, data, &group, work, 1, 2)
+    elif k == 2 and d == 3:
+        forwards(model, data, &group, work, 2, 3)
+    elif k == 2 and d == 4:
+        forwards(model, data, &group, work, 2, 4)
+    else:
+        forwards(model, data, &group, work, k, d)
+    for i in range(size):
+        deal(data.state + i, at, work.state[i])
+
+    cdef mask died = less(0.0, collect(data.event, group.subject))
+    cdef vec hazard = observed_hazard(work.series.coefficients + hazard_at(k, d), work.belief, k, d)
+    cdef vec total = work.total.rest - 0.5 * (log(work.total.product) + LN2 * work.total.exponent)
+    scaled(at, group.subject, data.n_terms)
+    deal(data.terms, at, total + select(died, log(hazard), 0.0))
+    if data.n_terms > 1 and not work.tape.exhausted:
+        write_gradient(
+            model, data, &group, work, select(died, reciprocal(hazard), 0.0),
+            less(counting_from(first), <double>data.n),
+        )
+
+
+cdef bint follow_share(
+    const Monitor* model, const Tracks* data, Py_ssize_t share, Py_ssize_t n_shares, double* memory,
+    double* pooled,
+) noexcept nogil:
+    """Take every `n_shares`th group, and say whether memory ran out."""
+    cdef Py_ssize_t[MAX_LANES] first_step
+    cdef Py_ssize_t first = share * LANES, i
+    cdef Work work
+    memset(first_step, 0, sizeof(first_step))
+    memset(&work, 0, sizeof(Work))
+    lay_out(&work, <vec*>aligned(memory), model)
+    expand(&work.series, model, first_step)
+    clear(work.pool, work.series.size)
+    while first < data.n and not work.tape.exhausted:
+        follow_group(model, data, first, &work)
+        first += n_shares * LANES
+    free(work.tape.memory)
+    if data.weight != NULL:
+        copy(work.series.coefficients + work.series.size, work.pool, work.series.size)
+        expand_adjoint(&work.series, model)
+        for i in range(coefficients_size(model.k, model.d)):
+            pooled[i] = lane_sum(work.series.coefficients[work.series.size + i])
+    return work.tape.exhausted
+
+
+cdef const int64_t* integers(const int64_t[::1] values):
+    return &values[0]
+
+
+cdef double* floats(const double[::1] values):
+    return NULL if values is None else <double*>&values[0]
+
+
+def follow(
+    monitor, tracks, double[:, ::1] state, double[:, ::1] terms, weight, outputs, int n_threads
+):
+    """See monitored_filter.pyi."""
+    cdef Monitor model = monitor_from(monitor)
+    cdef const double[:, ::1] value = tracks.value
+    cdef Tracks data
+    data.n, data.n_terms = terms.shape[0], terms.shape[1]
+    data.first_row, data.count = integers(tracks.first_row), integers(tracks.count)
+    data.first_time, data.order = integers(tracks.first_time), integers(tracks.order)
+    data.time, data.value = floats(tracks.time), &value[0, 0]
+    data.exit, data.event = floats(tracks.exit), floats(tracks.event)
+    data.state, data.terms, data.weight = &state[0, 0], &terms[0, 0], floats(weight)
+    mean, variance, hazard = outputs or (None, None, None)
+    data.mean, data.variance, data.hazard = floats(mean), floats(variance), floats(hazard)
+
+    cdef Work sizes
+    # Pooled sums must not depend on the threads.
+    cdef Py_ssize_t n_shares = 4 * n_threads - 3 if weight is None else 8 + data.n // 256
+    n_shares = min(n_shares, vectors(data.n))
+    pooled = np.zeros((n_shares, data.n_terms))
+    cdef double[:, ::1] pools = pooled
+    cdef Py_ssize_t n_doubles = lay_out(&sizes, NULL, &model) * LANES + 2 * MAX_LANES
+    n_threads = min(n_threads, n_shares)
+    cdef double[:, ::1] memory = np.empty((n_threads, n_doubles))
+    cdef Py_ssize_t share
+    cdef int n_exhausted = 0
+    for share in prange(n_shares, nogil=True, schedule="dynamic", num_threads=n_threads):
+        n_exhausted += follow_share(
+            &model, &data, share, n_shares, &memory[threadid(), 0], &pools[share, 0] + 1
+        )
+    if n_exhausted:
+        raise MemoryError("A subject's path is too long for the gradient's reverse pass.")
+    return pooled.sum(axis=0)
