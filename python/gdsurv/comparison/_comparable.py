@@ -14,6 +14,7 @@ from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._diffusion import DiffusionEstimator
 from gdsurv.estimators._life_table._curves import HazardCurve
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
+from gdsurv.estimators._monitored._estimator import MonitoredDiffusionSurvival
 
 
 def check_comparable(fits: Mapping[Any, LikelihoodEstimator]) -> bool:
@@ -40,6 +41,11 @@ def _refuse_faults(fits: Mapping[Any, Any], find_fault: Callable[[Any, Any], str
 
 
 def _record_fault(a: Any, b: Any) -> str | None:
+    if isinstance(a, MonitoredDiffusionSurvival) != isinstance(b, MonitoredDiffusionSurvival):
+        return (
+            "a monitored fit's includes the density of the signals' changes, and the other's "
+            "does not. Compare their predictions instead"
+        )
     fault = _data_fault(a._fingerprint, b._fingerprint)
     if not fault and _steps(a) != _steps(b):
         return (

@@ -15,6 +15,7 @@ from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._life_table._curves import LawCurve
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
+from gdsurv.estimators._monitored._estimator import MonitoredDiffusionSurvival
 from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.estimators._rows import RowEstimator
 from gdsurv.estimators._system._structure import EFFECTS, Block, Structure
@@ -57,6 +58,8 @@ def nesting(smaller: LikelihoodEstimator, larger: LikelihoodEstimator) -> Nestin
         return _of_first_exits(smaller, larger, names)
     if isinstance(smaller, DiffusionEstimator) and isinstance(larger, DiffusionEstimator):
         return _of_diffusions(smaller, larger, names)
+    if isinstance(smaller, MonitoredDiffusionSurvival):
+        return _of_monitored(smaller, larger)
     return None
 
 
@@ -158,6 +161,15 @@ def _of_first_exits(
 ) -> Nesting | None:
     pairs = zip(_ranges(smaller)[: len(smaller.params_)], _ranges(larger), strict=False)
     return _within([*pairs, *_effect_pairs(smaller, larger, covariates)], is_regular=True)
+
+
+def _of_monitored(smaller: MonitoredDiffusionSurvival, larger: SurvivalEstimator) -> Nesting | None:
+    if not isinstance(larger, MonitoredDiffusionSurvival) or any(
+        smaller._settings[name] != larger._settings[name]
+        for name in ("signals", "hidden", "scheme")
+    ):
+        return None
+    return _within(zip(_ranges(smaller), _ranges(larger), strict=True), is_regular=True)
 
 
 def _of_curves(smaller: LifeTableCurve, larger: LifeTableCurve) -> Nesting | None:

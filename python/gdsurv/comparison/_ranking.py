@@ -19,6 +19,7 @@ from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
+from gdsurv.estimators._monitored._estimator import MonitoredDiffusionSurvival
 from gdsurv.estimators._parametric import ParametricSurvival
 
 _NO_TEST = {"against": "", "statistic": np.nan, "df": np.nan, "p_value": np.nan, "note": ""}
@@ -106,6 +107,8 @@ def _label(estimator: LikelihoodEstimator) -> str:
         return estimator._curve.name
     if isinstance(estimator, FirstExitSurvival):
         return "first_exit"
+    if isinstance(estimator, MonitoredDiffusionSurvival):
+        return "monitored"
     return "joint" if isinstance(estimator, JointDiffusionSurvival) else "latent"
 
 

@@ -14,12 +14,19 @@ from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
+from gdsurv.estimators._monitored._estimator import MonitoredDiffusionSurvival
 from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.models._laws._custom import CustomLaw
-from gdsurv.saving import _diffusion, _first_exit, _laws, _life_tables, _parts
+from gdsurv.saving import _diffusion, _first_exit, _laws, _life_tables, _monitored, _parts
 from gdsurv.saving._values import plain_json
 
-Estimator: TypeAlias = JointDiffusionSurvival | SurvivalOnly | CompetingRisks | LifeTableCurve
+Estimator: TypeAlias = (
+    JointDiffusionSurvival
+    | MonitoredDiffusionSurvival
+    | SurvivalOnly
+    | CompetingRisks
+    | LifeTableCurve
+)
 _SURVIVAL_ONLY = ("LatentDiffusionSurvival", "ParametricSurvival", "FirstExitSurvival")
 
 
@@ -33,6 +40,8 @@ def describe(estimator: Any) -> dict[str, Any]:
         return {"estimator": "FirstExitSurvival"} | _first_exit.describe(estimator)
     if isinstance(estimator, LifeTableCurve):
         return {"estimator": "LifeTableCurve"} | _life_tables.describe(estimator)
+    if isinstance(estimator, MonitoredDiffusionSurvival):
+        return {"estimator": "MonitoredDiffusionSurvival"} | _monitored.describe(estimator)
     if isinstance(estimator, JointDiffusionSurvival | LatentDiffusionSurvival):
         return _diffusion.describe(estimator)
     raise ValueError(f"Only gdsurv's estimators can be saved, not a {type(estimator).__name__}.")
@@ -48,6 +57,8 @@ def rebuild(document: dict[str, Any], custom: Sequence[CustomLaw]) -> Estimator:
         return _first_exit.rebuild(document)
     if document["estimator"] == "LifeTableCurve":
         return _life_tables.rebuild(document, custom)
+    if document["estimator"] == "MonitoredDiffusionSurvival":
+        return _monitored.rebuild(document)
     return _diffusion.rebuild(document)
 
 

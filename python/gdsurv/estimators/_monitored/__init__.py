@@ -1,0 +1,1 @@
+"""The monitored model fitted to sampled signals and event times together."""
