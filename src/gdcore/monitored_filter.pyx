@@ -3,7 +3,7 @@
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport NAN, ceil
+from libc.math cimport NAN, ceil, log2
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free
 from libc.string cimport memset
@@ -67,6 +67,7 @@ cdef struct Work:
     vec step
     vec fraction
     Py_ssize_t n_pieces
+    Py_ssize_t n_terms
     Total total
     Tape tape
 
@@ -121,7 +122,10 @@ cdef inline void set_step(
     work.step = step
     work.n_pieces = max(<Py_ssize_t>ceil(lane_max(step) / model.reach), 1)
     work.fraction = step / splat(model.reach * work.n_pieces)
-    evaluate(&work.series, model.n_terms, work.fraction, work.span, span_size(k, d))
+    # Within the reach terms fall threefold, so a short step is spared those below 2^-47.
+    work.n_terms = 2 * k + 2 + <Py_ssize_t>(47 / log2(3 / lane_max(work.fraction)))
+    work.n_terms = min(work.n_terms, model.n_terms)
+    evaluate(&work.series, work.n_terms, work.fraction, work.span, span_size(k, d))
     copy(work.leading, work.span, noise_at(k, d))
     for i in range(k, d):
         for j in range(k):
@@ -163,7 +167,7 @@ cdef inline void cross_back(
     cdef vec* held_bar = work.series.coefficients + work.series.size + span_size(k, d)
     cdef Py_ssize_t piece
     if any_lane(less(0.0, absolute(step - work.step))):
-        evaluate_adjoint(&work.series, model.n_terms, work.fraction, work.span_bar, span_size(k, d))
+        evaluate_adjoint(&work.series, work.n_terms, work.fraction, work.span_bar, span_size(k, d))
         set_step(model, work, step, k, d)
     for piece in range(work.n_pieces - 1, -1, -1):
         cross_adjoint(
@@ -182,10 +186,12 @@ cdef Py_ssize_t glide(
     is first used as a measurement of Y at the start of the step.
     """
     cdef Group group = rows[0]
-    cdef const vec* v = work.leading
-    cdef const vec* q = work.span + noise_at(1, 2)
-    cdef const vec* j = work.span + hazard_at(1, 2)
-    cdef const vec* mu = work.series.coefficients + hazard_at(1, 2)
+    # Copies, which the compiler need not read again after each row is written.
+    cdef vec[4] v, q, j, mu
+    copy(v, work.leading, 4)
+    copy(q, work.span + noise_at(1, 2), 4)
+    copy(j, work.span + hazard_at(1, 2), 4)
+    copy(mu, work.series.coefficients + hazard_at(1, 2), 4)
     cdef vec time = work.state[0], last = work.state[1], step = work.step
     cdef vec m = work.belief.mean[0], gamma = work.belief.variance[0]
     cdef mask is_known = is_number(last) & less_equal(work.belief.variance[3], 0.0)
@@ -195,7 +201,7 @@ cdef Py_ssize_t glide(
     cdef vec gain = q[2] * per_noise
     cdef vec sharpness = v[2] * per_noise
     cdef vec bend = 2.0 * j[0] + v[2] * sharpness
-    cdef vec carried = (v[0] - gain * v[2]) * (v[0] - gain * v[2])
+    cdef vec carried = v[0] - gain * v[2]
     cdef vec fresh = at_least(q[0] - gain * q[2], 0.0)
     cdef vec now, x, change, z, inverse, pull, start, miss
     cdef Total total = work.total
@@ -207,16 +213,16 @@ cdef Py_ssize_t glide(
         change = (x - last) - v[3]
         z = 1.0 + bend * gamma
         inverse = reciprocal(z)
-        pull = bend * m + (2.0 * j[1] - sharpness * change)
-        gamma *= inverse
-        start = m - gamma * pull
+        pull = 2.0 * j[1] - sharpness * change
+        start = (m - gamma * pull) * inverse
+        pull = (pull + bend * m) * inverse
         miss = change - v[2] * start
         include_factor(&total, z * (TWO_PI * q[3]))
         total.rest -= (j[0] * start + 2.0 * j[1]) * start + j[3] + 0.5 * (
-            miss * miss * per_noise + gamma * inverse * pull * pull
+            miss * miss * per_noise + gamma * pull * pull
         )
-        m = (v[0] * start + v[1]) + gain * miss
-        gamma = carried * gamma + fresh
+        m = carried * start + (v[1] + gain * change)
+        gamma = (carried * carried * gamma) * inverse + fresh
         time, last = now, x
         if data.mean != NULL:
             deal(data.mean + i, group.row, m)
@@ -305,7 +311,7 @@ cdef inline void backwards(
             for z in range(d - 1, k - 1, -1):
                 read_signal_adjoint(pop(&work.tape, reading_size(d)), z, work.bar, d)
         cross_back(model, work, k, d)
-    evaluate_adjoint(&work.series, model.n_terms, work.fraction, work.span_bar, span_size(k, d))
+    evaluate_adjoint(&work.series, work.n_terms, work.fraction, work.span_bar, span_size(k, d))
 
 
 cdef void write_gradient(

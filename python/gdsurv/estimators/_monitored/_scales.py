@@ -63,6 +63,17 @@ def texture_of(subjects: Subjects, signal: int) -> Texture:
     return Texture(mean, float(np.sqrt(drift)), float(rate / spans[0]), float(np.sqrt(noise)))
 
 
+def _likeness(subjects: Subjects, means: Floats) -> Floats:
+    """Return the correlations of the signals' changes over whole paths."""
+    changes = np.zeros((len(means), len(subjects)))
+    for signal, mean in enumerate(means):
+        owner, time, value = subjects.measurements(signal)
+        steps = np.diff(value - mean * time) * (np.diff(owner) == 0)
+        changes[signal] = np.bincount(owner[1:], steps, len(subjects)) * np.sqrt(subjects.weight)
+    changes /= np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1e-300)
+    return np.where(np.eye(len(means)), 1.0, changes @ changes.T)
+
+
 class Scales:
     """Y is worked with as (Y - centre) / spread. Times and signals keep the data's units."""
 
@@ -89,8 +100,8 @@ class Scales:
         self._sign = np.ones(k)
         for i in range(k):
             self._place(i)
-        self._loading = np.full((p, k), 0.3)
-        self._loading[np.arange(k) % p, np.arange(k)] = self._sign
+        likeness = _likeness(subjects, self.signal["mean"])
+        self._loading = likeness[:, np.arange(k) % p] * self._sign
 
     def _is_drift(self, i: int) -> bool:
         """Say whether variable i is given as the drift of an earlier one."""

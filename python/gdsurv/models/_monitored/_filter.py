@@ -195,6 +195,11 @@ class _Stops:
         time[self._last] = np.fmax(tracks.exit, last)
         value = np.full((len(time), tracks.value.shape[1]), np.nan)
         value[is_sample] = tracks.value[self._rows]
+        signals.refuse(
+            np.logical_or.reduceat(np.isinf(value).any(axis=1), starts),
+            "A sample is infinite",
+            "Replace it by NaN.",
+        )
         self._tracks = tracks_of(starts, total, starts, time, value)
         self._step = np.diff(time, prepend=0.0)
         self._step[starts] = time[starts] - entry
