@@ -4,6 +4,10 @@ from dataclasses import FrozenInstanceError, replace
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, linalg, stats
+
+import gdsurv as gd
 from monitored_twins import (
     IMMORTAL,
     ONE,
@@ -13,10 +17,6 @@ from monitored_twins import (
     discrete_kalman,
     particles,
 )
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, linalg, stats
-
-import gdsurv as gd
 
 both = pytest.mark.parametrize("model", [ONE, SEVERAL], ids=["one", "several"])
 FIELDS = ("mean", "variance", "hazard")
@@ -49,7 +49,9 @@ def test_the_log_likelihood_is_the_sum_of_the_increments_densities(model, builds
         states, expected = model.filter(X, times=times), 0.0
         for change, m, gamma in zip(np.diff(X, axis=0), states.mean, states.variance, strict=False):
             spread = c.B @ c.B.T * 2 + c.A1 @ np.atleast_2d(gamma) @ c.A1.T * 4
-            expected += stats.multivariate_normal.logpdf(change, (c.A0 + c.A1 @ np.ravel(m)) * 2, spread)
+            expected += stats.multivariate_normal.logpdf(
+                change, (c.A0 + c.A1 @ np.ravel(m)) * 2, spread
+            )
         assert states.log_likelihood == pytest.approx(expected, abs=1e-11)
 
 
@@ -97,7 +99,9 @@ def test_a_smooth_signal_gives_the_differential_equations(model, changes):
 
     times = np.linspace(0, 3, 30_001)
     start, some = np.append(c.m0, c.gamma0), slice(None, None, 3000)
-    expected = integrate.solve_ivp(rates, (0, 3), start, t_eval=times[some], rtol=1e-9, atol=1e-10).y
+    expected = integrate.solve_ivp(
+        rates, (0, 3), start, t_eval=times[some], rtol=1e-9, atol=1e-10
+    ).y
     states = model.filter(np.sin(times[:, None] * pace), times=times)
     assert_allclose(states.mean[some].reshape(11, -1), expected[: c.k].T, atol=2e-4)
     assert_allclose(states.variance[some].reshape(11, -1), expected[c.k :].T, atol=2e-4)
@@ -114,7 +118,7 @@ def test_the_variance_settles_at_the_algebraic_riccati_solution(model):
 
 @both
 def test_mortality_matches_weighted_particles(model):
-    model = replace(model, mu0=1.0, mu1=10 * model.mu1, mu2=5 * model.mu2, m0=model.m0 + 0.5)
+    model = replace(model, mu0=2.0, mu1=20 * model.mu1, mu2=5 * model.mu2, m0=model.m0 + 0.5)
     times, X = one_path(model, 0.6, 0.01)
     expected, states = particles(model, 0.01, X, 60_000), model.filter(X, times=times)
     assert expected.n_effective > 5000
@@ -135,7 +139,9 @@ def test_outcomes_and_gaps_match_the_joint_model_with_exact_measurements(model, 
     y, names, whole = cohort.y[frame["id"]], list(frame)[2 : 2 + c.p], as_one_process(model)
     # A first sample has no density of its own: here it is standard normal, at 0.
     whole = replace(whole, gamma0=whole.gamma0 + np.diag(np.arange(c.k + c.p) >= c.k))
-    expected = whole.filter(frame, y, markers=names, loading=np.eye(c.p, c.k + c.p, c.k), origin="entry")
+    expected = whole.filter(
+        frame, y, markers=names, loading=np.eye(c.p, c.k + c.p, c.k), origin="entry"
+    )
     for _ in builds:
         states = model.filter(frame, y, scheme="exact")
         assert_allclose(states.mean, expected.mean[:, : c.k].squeeze(), atol=1e-9)
@@ -232,7 +238,9 @@ def test_functions_are_called_for_everyone_at_once():
     cohort = ONE.simulate(200, 5, 0.5)
     states = replace(ONE, a0=a0).filter(cohort.to_frame(), cohort.y)
     assert len(calls) == 10
-    assert states.log_likelihood == pytest.approx(ONE.filter(cohort.to_frame(), cohort.y).log_likelihood)
+    assert states.log_likelihood == pytest.approx(
+        ONE.filter(cohort.to_frame(), cohort.y).log_likelihood
+    )
 
 
 @pytest.mark.parametrize("model", [ONE, SEVERAL, REMEMBERING], ids=["one", "several", "past"])
@@ -240,7 +248,8 @@ def test_a_stream_gives_what_the_batch_does(model):
     cohort = replace(model, **IMMORTAL).simulate(5, 6, 0.25)
     X, times = with_gaps(cohort.signals), cohort.sample_times + 1
     batch, stream = model.filter(X, times=times, entry=0.5), model.stream(5, entry=0.5)
-    means = [stream.update(times[i], X[:, i]).mean[:, None] for i in range(3)]
+    means = [stream.update(times[i], X[:, i]).mean[:, None] for i in range(2)]
+    means.append(stream.update(np.full(5, times[2]), X[:, 2]).mean[:, None])
     means.append(stream.update(times[3:10], X[:, 3:10]).mean)
     assert_allclose(np.concatenate(means, axis=1), batch.mean[:, :10], atol=1e-9)
     stream.update(times[10:15], X[[3, 1], 10:15], subjects=[3, 1])
@@ -268,14 +277,17 @@ def test_a_single_stream_pickles_and_does_not_grow():
     stream.update(times[-1], X[-1])
     batch = ONE.filter(X, times=times)
     assert isinstance(stream.mean, float)
-    assert (stream.mean, stream.log_likelihood) == pytest.approx((batch.mean[-1], batch.log_likelihood))
+    assert (stream.mean, stream.log_likelihood) == pytest.approx(
+        (batch.mean[-1], batch.log_likelihood)
+    )
 
 
 @both
 def test_threads_change_no_bit(model, each_build):
     cohort = model.simulate(1001, 6, 0.1)
     one, three = (
-        model.filter(cohort.signals, cohort.y, times=cohort.sample_times, n_threads=n) for n in (1, 3)
+        model.filter(cohort.signals, cohort.y, times=cohort.sample_times, n_threads=n)
+        for n in (1, 3)
     )
     for name in (*FIELDS, "subject_log_likelihood"):
         assert_array_equal(getattr(one, name), getattr(three, name))

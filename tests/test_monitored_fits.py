@@ -1,17 +1,18 @@
 import json
 import pickle
+import re
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from monitored_twins import IMMORTAL, ONE, SEVERAL, arrays
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, cross_val_score
 
 import gdsurv as gd
+from monitored_twins import IMMORTAL, ONE, SEVERAL, arrays
 
 Estimator = gd.MonitoredDiffusionSurvival
 SAVED = Path(__file__).parent / "formats" / "monitored-1.json"
@@ -51,8 +52,8 @@ def fitted(data):
 
 def z_scores(fit, truth):
     table = fit.summary().dropna(subset="std_error")
-    values = vars(arrays(truth))
-    wanted = [eval(name, values) for name in table.index]
+    names = [re.findall(r"\w+", name) for name in table.index]
+    wanted = [getattr(arrays(truth), name)[tuple(map(int, entry))] for name, *entry in names]
     return (table["estimate"] - np.concatenate(wanted, axis=None)) / table["std_error"]
 
 
@@ -79,7 +80,9 @@ def test_the_default_schemes_bias_is_of_the_order_of_the_step():
     biases = []
     for step in (0.2, 0.1):
         data = sample(ONE, 300, step)
-        euler, exact = (Estimator(scheme=s, fixed={"b2": 0.3}).fit(*data) for s in ("euler", "exact"))
+        euler, exact = (
+            Estimator(scheme=s, fixed={"b2": 0.3}).fit(*data) for s in ("euler", "exact")
+        )
         biases.append(euler.params_["B"] - exact.params_["B"])
     assert biases[0] / biases[1] == pytest.approx(2, rel=0.2)
 
@@ -94,7 +97,9 @@ def test_the_gradient_matches_differences(truth, scheme, builds):
     fixed = asdict(replace(truth, b1=np.tril(arrays(truth).b1), B=np.tril(arrays(truth).B)))
     fit = Estimator(hidden=np.size(truth.m0), scheme=scheme, fixed=fixed)
     posed = fit.fit(X[kept], y[kept], 0.5 + X["id"][kept] % 3, entry=0.0)._fit.posed
-    free = posed.parameters.constraints({"A0": None, "A1": None, "a0": None, "a1": None}, None, None)
+    free = posed.parameters.constraints(
+        {"A0": None, "A1": None, "a0": None, "a1": None}, None, None
+    )
     problem = replace(posed, constraints=free)
     x = problem.starts()[0] + 0.1 * rng.normal(size=len(problem.free))
     steps = 1e-5 * np.eye(len(x))
@@ -104,15 +109,22 @@ def test_the_gradient_matches_differences(truth, scheme, builds):
         assert_allclose(problem.subjects.weight @ problem.scores(x), expected, rtol=1e-6, atol=1e-6)
 
 
-def test_the_ridge_is_exact_and_the_summary_says_so(data, fitted):
-    c, D = ONE, 0.1
-    b2 = c.b2 - D * c.A1 / c.B
-    b1 = np.sqrt(c.b1**2 + c.b2**2 - b2**2 - 2 * D * (c.a1 + c.mu2 * D))
-    shifted = {"a0": c.a0 + D * c.mu1, "a1": c.a1 + 2 * D * c.mu2, "mu0": c.mu0 - D * c.mu2}
-    twin = replace(c, b1=b1, b2=b2, gamma0=c.gamma0 + D, **shifted)
-    here, there = (model.filter(*data, scheme="exact").log_likelihood for model in (c, twin))
-    assert there == pytest.approx(here, abs=1e-8)
+@pytest.mark.parametrize("model", [ONE, SEVERAL], ids=["one", "several"])
+def test_the_documented_ridge_is_exact(model):
+    c, data = arrays(model), sample(model, 20)
+    D = 0.02 * (1 + np.eye(c.k))
+    b2 = c.b2 - D @ c.A1.T @ np.linalg.inv(c.B.T)
+    noise = c.b1 @ c.b1.T + c.b2 @ c.b2.T - (c.a1 @ D + D @ c.a1.T + 2 * D @ c.mu2 @ D)
+    twin = replace(model, b1=np.linalg.cholesky(noise - b2 @ b2.T), b2=b2, gamma0=c.gamma0 + D)
+    twin = replace(
+        twin, a0=c.a0 + D @ c.mu1, a1=c.a1 + 2 * D @ c.mu2, mu0=c.mu0 - np.trace(c.mu2 @ D)
+    )
+    here, there = (each.filter(*data, scheme="exact") for each in (model, twin))
+    assert_allclose(there.subject_log_likelihood, here.subject_log_likelihood, atol=1e-9)
+    assert_allclose(there.variance, here.variance + D.squeeze(), atol=1e-12)
 
+
+def test_the_summary_says_what_trades_off(data, fitted):
     free = Estimator().fit(*data)
     table = free.summary()
     assert free.converged_
@@ -145,17 +157,23 @@ def test_noise_that_must_be_shared_is_found():
 def test_any_way_of_pinning_y_gives_the_same_fit(data, fitted, fixed):
     other = Estimator(fixed=fixed | {"b2": 0}).fit(*data)
     assert other.aic_ == pytest.approx(fitted.aic_, abs=1e-5)
-    assert {name: other.params_[name] for name, v in fixed.items() if v is not None}.items() <= fixed.items()
+    assert {
+        name: other.params_[name] for name, v in fixed.items() if v is not None
+    }.items() <= fixed.items()
 
 
 def test_units_order_and_ids_do_not_matter(data, fitted):
-    (X, y), T, x, drift = data, 86_400.0, 1e6, 1e4
+    X, T, x, drift = data[0], 86_400.0, 1e6, 1e4
     moved = X.assign(t=X["visit_time"] * T, z=(X["x1"] + drift * X["visit_time"] + 1e4) * x)
     moved = moved.assign(who="p" + X["id"].astype(str)).sample(frac=1, random_state=0)
     other = Estimator("who", "t", "z", fixed={"b2": 0.3 * x / T**1.5})
     other.fit(moved, gd.outcome(moved["event"], moved["time"] * T))
     for name, factor in {"a1": 1 / T, "B": x / T**0.5, "mu2": T / x**2}.items():
-        assert_allclose(other.summary().loc[name][:2].tolist(), factor * fitted.summary().loc[name][:2].astype(float), rtol=1e-3)
+        assert_allclose(
+            other.summary().loc[name][:2].tolist(),
+            factor * fitted.summary().loc[name][:2].astype(float),
+            rtol=1e-3,
+        )
     expected = fitted.predict_survival(X, [1, 5])[moved.index]
     assert_allclose(other.predict_survival(moved, [T, 5 * T]), expected, atol=1e-4)
     assert other.model_.filter(moved, subject="who", time="t", signals="z").hazard.min() > 0
@@ -165,7 +183,9 @@ def test_weights(data, fitted):
     X, y = data
     twice = (X["id"] % 3 == 0).to_numpy()
     weighted = clone(fitted).fit(X, y, 1 + twice)
-    repeated = clone(fitted).fit(pd.concat([X, X[twice].assign(id=X["id"] + 1000)]), np.append(y, y[twice]))
+    repeated = clone(fitted).fit(
+        pd.concat([X, X[twice].assign(id=X["id"] + 1000)]), np.append(y, y[twice])
+    )
     pd.testing.assert_frame_equal(weighted.summary(), repeated.summary(), rtol=1e-3, atol=1e-5)
     assert weighted.log_likelihood(X, y, 1 + twice) == pytest.approx(repeated.log_likelihood_)
     small, large = (clone(fitted).fit(X, y, np.full(len(X), w)).summary() for w in (0.5, 700.5))
@@ -192,7 +212,9 @@ def test_predictions_are_the_diffusion_models_from_the_filtered_state(truth):
     curve = twin.moments(times)
     assert_allclose(fit.predict_survival(X, times)[5], curve.survival, rtol=1e-7)
     assert_allclose(fit.predict_hazard(X[:6], times)[5], curve.hazard, rtol=1e-7)
-    assert_allclose(fit.predict_cumulative_hazard_function(X)[5](times), curve.cumulative_hazard, rtol=1e-7)
+    assert_allclose(
+        fit.predict_cumulative_hazard_function(X)[5](times), curve.cumulative_hazard, rtol=1e-7
+    )
     grid = np.linspace(0, 200, 4001)
     lived = np.trapezoid(twin.moments(grid).survival, grid)
     assert fit.life_expectancy(X[:6])[5] == pytest.approx(lived, rel=1e-4)
@@ -247,7 +269,7 @@ def test_signals_alone_can_be_fitted():
 
 
 def test_saving(data, fitted, tmp_path):
-    X, y = data
+    X = data[0]
     gd.save(fitted, path := tmp_path / "model.json")
     loaded = gd.load(path)
     pd.testing.assert_frame_equal(loaded.summary(), fitted.summary(), check_exact=True)

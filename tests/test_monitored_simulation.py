@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from monitored_twins import IMMORTAL, ONE, SEVERAL, as_one_process
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import gdsurv as gd
+from monitored_twins import IMMORTAL, ONE, SEVERAL, as_one_process
 
 both = pytest.mark.parametrize("model", [ONE, SEVERAL], ids=["one", "several"])
 
@@ -95,7 +95,9 @@ def test_samples_run_from_entry_to_exit(entry):
     assert_array_equal(times.min(), 0 if entry is None else entry)
     assert ((cohort.time - times.max()).between(0, 0.1 + 1e-12)).all()
     assert_array_equal(cohort.time[~cohort.event], np.minimum(censoring, 1.2)[~cohort.event])
-    assert list(frame) == ["id", "visit_time", "x1", "time", "event"] + ["entry"] * (entry is not None)
+    assert list(frame) == ["id", "visit_time", "x1", "time", "event"] + ["entry"] * (
+        entry is not None
+    )
     by_array = ONE.filter(cohort.signals, cohort.y, times=cohort.sample_times)
     assert ONE.filter(frame, cohort.y).log_likelihood == pytest.approx(by_array.log_likelihood)
 

@@ -285,10 +285,10 @@ class Monitor(NamedTuple):
 
 
 class Tracks(NamedTuple):
-    """Subjects' samples. Subject i has `count[i]` rows from `first_row[i]` on."""
+    """Subjects' samples. Subject i has `n_rows[i]` rows from `first_row[i]` on."""
 
     first_row: Integers
-    count: Integers
+    n_rows: Integers
     first_time: Integers
     """Where each one's times start, so that they can share them."""
     time: Floats
@@ -299,7 +299,7 @@ class Tracks(NamedTuple):
     event: Floats
     """(n,) 1 for a death at exit."""
     order: Integers
-    """(n,) The subjects by falling count."""
+    """(n,) The subjects by falling `n_rows`."""
 
 
 class Walkers(NamedTuple):

@@ -434,7 +434,7 @@ def follow(
     cdef const double[:, ::1] value = tracks.value
     cdef Tracks data
     data.n, data.n_terms = terms.shape[0], terms.shape[1]
-    data.first_row, data.count = integers(tracks.first_row), integers(tracks.count)
+    data.first_row, data.count = integers(tracks.first_row), integers(tracks.n_rows)
     data.first_time, data.order = integers(tracks.first_time), integers(tracks.order)
     data.time, data.value = floats(tracks.time), &value[0, 0]
     data.exit, data.event = floats(tracks.exit), floats(tracks.event)

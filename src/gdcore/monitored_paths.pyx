@@ -54,6 +54,10 @@ cdef struct Work:
     Py_ssize_t person[MAX_LANES]
 
 
+cdef inline mask every_lane() noexcept nogil:
+    return less(0.0, 1.0)
+
+
 cdef inline void draw(Stream* stream, vec* normals, Py_ssize_t n) noexcept nogil:
     cdef Pair pair
     cdef Py_ssize_t i
@@ -107,7 +111,9 @@ cdef inline void write(
         deal(target + i, at, select(is_there, values[i], NAN))
 
 
-cdef void enter(const Monitor* model, const Walkers* data, Work* work, Stream* stream) noexcept nogil:
+cdef void enter(
+    const Monitor* model, const Walkers* data, Work* work, Stream* stream
+) noexcept nogil:
     """Draw Y at entry. The signals stay as they were given."""
     cdef Py_ssize_t k = model.k, i
     cdef vec* root = work.moved + k * k
@@ -118,7 +124,7 @@ cdef void enter(const Monitor* model, const Walkers* data, Work* work, Stream* s
     for i in range(k):
         work.state[i] = data.start[i] + dot(root + i * k, work.normals, i + 1)
     if data.paths != NULL:
-        write(data.paths, data, work, 0, work.state, k, less(0.0, 1.0))
+        write(data.paths, data, work, 0, work.state, k, every_lane())
 
 
 cdef inline void walk_group(
@@ -146,7 +152,7 @@ cdef inline void walk_group(
         stream.high = as_bits(collect(data.state + 1, at))
         budget = collect(data.state + 2, at)
 
-    cdef mask live = less(0.0, 1.0), dies
+    cdef mask live = every_lane(), dies
     for step in range(data.first_step, data.last_step):
         live = live & less(<double>step, n_steps)
         if not any_lane(live):
@@ -227,7 +233,8 @@ def walk(monitor, walkers, double step, Py_ssize_t first_step, Py_ssize_t last_s
     cdef double[:, :, ::1] signals = walkers.signals, paths = walkers.paths
     cdef Walkers data
     data.key, data.n, data.alive = key_from(key), alive.shape[0], &alive[0]
-    data.n_steps, data.start, data.state, data.death = &n_steps[0], &start[0], &state[0, 0], &death[0]
+    data.n_steps, data.start = &n_steps[0], &start[0]
+    data.state, data.death = &state[0, 0], &death[0]
     data.signals, data.n_samples = &signals[0, 0, 0], signals.shape[1]
     data.paths = NULL if paths is None else &paths[0, 0, 0]
     data.step, data.first_step, data.last_step = step, first_step, last_step

@@ -176,6 +176,7 @@ cdef inline void add_next_term(
     cdef vec* term = series.terms + n * size
     cdef vec* mv = series.products + n * products_size(k, d)
     cdef View one = view(series.one, 0, 0)
+    cdef View diagonal = view(mv + w * w, d + 1, 0)
     cdef View a = view(series.coefficients, w, 1)
     cdef View v = view(term + size, w, 1)
     cdef View q = view(term + size + to_q, d, 1)
@@ -184,7 +185,7 @@ cdef inline void add_next_term(
     add_product(q, scale, a, view(term + to_q, d, 1), d, k, d, bar)
     add_product(view(q.data, 1, d), scale, a, view(term + to_q, d, 1), d, k, d, bar)
     add_product(view(j.data + k * w, w, 1), scale, one, view(mv + k * w, w, 1), 1, 1, w, bar)
-    add_product(view(j.data + k * w + k, 0, 0), scale, one, view(mv + w * w, d + 1, 0), 1, k, 1, bar)
+    add_product(view(j.data + w * w - 1, 0, 0), scale, one, diagonal, 1, k, 1, bar)
     if n == 0:
         add_product(view(v.data + k, w, 1), scale, view(a.data + k, w, 1), one, d, 1, 1, bar)
         add_product(view(q.data, 1, 0), scale, view(a.data + to_q, 1, 0), one, d * d, 1, 1, bar)

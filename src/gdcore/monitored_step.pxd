@@ -2,7 +2,8 @@
 #
 # The belief is N(mean, variance) for d variables: Y, and each signal's change since it was last
 # read. Going backwards, the same two arrays hold the slope of the log-likelihood still to come, by
-# the mean, and minus its curvature. Its derivative by the variance is (slope slope' - curvature) / 2.
+# the mean, and minus its curvature. With r the first and N the second, its derivative by the
+# variance is (r r' - N) / 2.
 
 from libc.math cimport NAN
 

@@ -148,7 +148,8 @@ def _by_row(outcomes: Outcomes, table: Columns, subject: Hashable) -> Outcomes:
     return outcomes
 
 
-def _real_numbers(values: Any, name: str) -> Floats:
+def real_numbers(values: Any, name: str) -> Floats:
+    """Read an array of any shape, without a copy if it holds doubles; masked values are NaN."""
     try:
         array = np.asanyarray(values)
         if array.dtype.kind not in "biufO":
@@ -167,7 +168,9 @@ def read_arrays(
 
     A path ends with its times or, if it `has_padding`, with its last value.
     """
-    time, value = _real_numbers(times, "times"), _real_numbers(X, "X")
+    if isinstance(times, str):
+        raise ValueError(f"times takes an array. For a table's column, give time={times!r}.")
+    time, value = real_numbers(times, "times"), real_numbers(X, "X")
     is_column = value.shape == (time.size, 1) and time.shape == (time.size,) != (1,)
     has_axis = n_signals > 1 or value.ndim == 3 or is_column
     shape = value.shape[:-1] if has_axis else value.shape
@@ -187,7 +190,7 @@ def read_arrays(
     ids = np.arange(len(value))
     count = np.full(len(value), length)
     if np.isnan(value[:, -1]).all(axis=1).any():
-        is_there = ~np.isnan(value).all(axis=2) if n_signals > 1 else ~np.isnan(value[:, :, 0])
+        is_there = np.asarray(~np.isnan(value).all(axis=2))
         if not has_padding:
             is_there |= ~np.isnan(time)
         count = np.where(is_there.any(axis=1), length - is_there[:, ::-1].argmax(axis=1), 1)
@@ -212,7 +215,7 @@ def read_arrays(
 def with_window(signals: Signals, outcomes: Outcomes | None, entry: Any) -> Signals:
     """Give paths their outcomes or, without those, an `entry`: one for each subject."""
     tracks, n, start = signals.tracks, len(signals.ids), signals.entry
-    end = tracks.time[tracks.first_time + tracks.count - 1]
+    end = tracks.time[tracks.first_time + tracks.n_rows - 1]
     if outcomes is not None:
         if len(outcomes) != n:
             raise ValueError(

@@ -25,7 +25,8 @@ from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._joint_base import log_hazard
 from gdsurv.estimators._monitored._fitted import FittedMonitor
 from gdsurv.estimators._monitored._parameters import Parameters
-from gdsurv.estimators._monitored._problem import MonitoredProblem, pose
+from gdsurv.estimators._monitored._posing import pose
+from gdsurv.estimators._monitored._problem import MonitoredProblem
 from gdsurv.estimators._monitored._ridges import fit_on_ridges
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
@@ -168,6 +169,7 @@ class MonitoredDiffusionSurvival(OneLikelihood):
     @property
     def model_(self) -> MonitoredDiffusionModel:
         """The fitted model."""
+        check_is_fitted(self)
         arrays = self._parameters.arrays(self._estimates.estimate[None])
         values = {name: own[0] for name, own in arrays.items()}
         hazard = without_rounding(hazard_matrix(*(values[name] for name in HAZARD)))

@@ -11,7 +11,8 @@ from gdsurv._typing import Flags, Floats, Integers, Numbers
 from gdsurv.data._columns import as_array, as_count
 from gdsurv.data._messages import first_few
 from gdsurv.inference._constraints import Constraints, read_constraints
-from gdsurv.models._monitored._coefficients import AXES, Values, shape_of
+from gdsurv.models._dynamics import HAZARD
+from gdsurv.models._monitored._coefficients import AXES, Coefficients, Values, shape_of
 from gdsurv.models._validity import refuse_asymmetric
 
 _SYMMETRIC, _TRIANGULAR = ("mu2", "gamma0"), ("b1", "B")
@@ -38,7 +39,7 @@ class Parameters:
                     if family in _SYMMETRIC:
                         index[entry[::-1]] = len(names)
                     names.append(_label(family, entry) if index.size > 1 else family)
-        self.names = tuple(names)
+        self.names: tuple[str, ...] = tuple(names)
         b1 = self.index["b1"][p - 1 :, p - 1 :]
         self.shared = self.members("b2")
         """Noise that two things share: b2 and, with more variables than signals, some of b1."""
@@ -65,7 +66,7 @@ class Parameters:
         """Return the summary's name for one entry."""
         if (found := self._find(name)) is None:
             return name
-        entries = [self.names[i] for i in np.unique(found[found >= 0])]
+        entries: list[str] = [self.names[i] for i in np.unique(found[found >= 0])]
         if len(entries) > 1:
             raise ValueError(f"{name!r} is not one number. Choose from {first_few(entries, 30)}.")
         return entries[0]
@@ -85,6 +86,16 @@ class Parameters:
             for values in (held, self._values(start, "start"))
         )
         return read_constraints(self.names, non_negative, fixed, ranges, start)
+
+    def refuse_impossible(self, constraints: Constraints) -> None:
+        """Refuse fixed values that are no model, as far as whole arrays are fixed."""
+        given = self.arrays(np.where(constraints.fixed, constraints.lower, np.nan)[None])
+        values = {name: np.nan_to_num(given[name][0]) for name in AXES}
+        for group in (HAZARD, ("gamma0",)):
+            if any(np.isnan(given[name]).any() for name in group):
+                values |= {name: 0 * values[name] for name in group}
+        values["B"] = np.diag(np.nan_to_num(np.diag(given["B"][0]), nan=1.0))
+        Coefficients.read(values)
 
     def _convention(self) -> dict[str, float | None]:
         """Variable i is the drift of signal i or, past the signals, that of variable i - p."""

@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from gdsurv._typing import Flags, Floats, Numbers
-from gdsurv._warnings import warn
-from gdsurv.data._estimability import check_enough, refuse_no_events
-from gdsurv.data._messages import first_few
+from gdsurv._typing import Floats, Numbers
 from gdsurv.data._signals import Signals
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._monitored._chart import Chart
 from gdsurv.estimators._monitored._fitted import at_entry, flat_working
 from gdsurv.estimators._monitored._parameters import Parameters
-from gdsurv.estimators._monitored._scales import Scales, Texture, texture_of
+from gdsurv.estimators._monitored._scales import Scales
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._problem import Problem, with_jacobian
 from gdsurv.models._dynamics import HAZARD
-from gdsurv.models._monitored._coefficients import AXES, Coefficients, Values, fastest_rate
+from gdsurv.models._monitored._coefficients import Values, fastest_rate
 from gdsurv.models._monitored._filter import follow
 
 _PILOT_ROWS, _PILOT_SUBJECTS = 50_000, 400
@@ -137,7 +133,7 @@ class MonitoredProblem(Problem):
 
     def holding(self, name: str, value: float) -> MonitoredProblem:
         constraints = self.constraints.holding(name, value)
-        refuse_impossible(self.parameters, constraints)
+        self.parameters.refuse_impossible(constraints)
         return replace(self, constraints=constraints)
 
     def relaxed(self) -> None:
@@ -154,63 +150,3 @@ class MonitoredProblem(Problem):
                 "its own. Leave out any signal that repeats the others, or bound B."
             )
         return None
-
-
-def refuse_impossible(parameters: Parameters, constraints: Constraints) -> None:
-    """Refuse fixed values that are no model, as far as whole arrays are fixed."""
-    given = parameters.arrays(np.where(constraints.fixed, constraints.lower, np.nan)[None])
-    values = {name: np.nan_to_num(given[name][0]) for name in AXES}
-    for group in (HAZARD, ("gamma0",)):
-        if any(np.isnan(given[name]).any() for name in group):
-            values |= {name: 0 * values[name] for name in group}
-    values["B"] = np.diag(np.nan_to_num(np.diag(given["B"][0]), nan=1.0))
-    Coefficients.read(values)
-
-
-def pose(
-    subjects: Subjects,
-    signals: Sequence[Hashable],
-    event_name: str,
-    parameters: Parameters,
-    constraints: Constraints,
-    is_held: bool,
-    n_threads: int,
-) -> MonitoredProblem:
-    """Check that the data can support a fit, and return the problem."""
-    refuse_impossible(parameters, constraints)
-    is_free = ~constraints.fixed
-    in_hazard = int((is_free & parameters.members(*HAZARD)).sum())
-    if in_hazard or len(subjects) == 0:
-        refuse_no_events(subjects.event, event_name)
-    check_enough(subjects, int(is_free.sum()), in_hazard)
-    textures = [texture_of(subjects, j) for j in range(parameters.p)]
-    _check_signals(subjects, signals, textures, is_free[np.diag(parameters.index["B"])])
-    scales = Scales(subjects, textures, parameters, constraints)
-    return MonitoredProblem(subjects, parameters, scales, constraints, is_held, n_threads)
-
-
-def _check_signals(
-    subjects: Subjects, signals: Sequence[Hashable], textures: list[Texture], is_free: Flags
-) -> None:
-    """Refuse signals whose noise, if it `is_free`, would go to zero; warn of unread ones."""
-    for at in np.flatnonzero(is_free):
-        if textures[at].spread == 0:
-            raise ValueError(
-                f"Signal {signals[at]!r} is constant or changes at a constant rate, so it has no "
-                "noise and tells nothing of Y. Leave it out."
-            )
-        if np.isnan(textures[at].spread):
-            warn(
-                f"Signal {signals[at]!r} is never read twice for one subject. Only its changes "
-                "tell of Y, so its parameters are not determined. Leave it out."
-            )
-    changes = np.delete(np.diff(subjects.value, axis=0), subjects.first_row[1:-1] - 1, axis=0)
-    changes = changes[~np.isnan(changes).any(axis=1)]
-    if is_free.all() and len(changes) > len(signals) > 1 and changes.any(axis=0).all():
-        changes /= np.linalg.norm(changes, axis=0)
-        sizes, directions = np.linalg.eigh(changes.T @ changes)
-        if len(involved := np.flatnonzero((abs(directions[:, sizes < 1e-12]) > 1e-6).any(axis=1))):
-            raise ValueError(
-                f"Signals {first_few([signals[at] for at in involved], 20)} are collinear: one is "
-                "a linear combination of the others. Remove one of them."
-            )

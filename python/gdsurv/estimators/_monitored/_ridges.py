@@ -36,7 +36,7 @@ def fit_on_ridges(posed: MonitoredProblem) -> Fit:
     moves, limits = _ridges(posed, best, n_ridges), posed.constraints
     values = np.clip(posed.chart.in_users_units(best)[0], limits.lower, limits.upper)
 
-    # Holding one parameter for each ridge leaves an ordinary problem. gamma0 crosses the usual ones.
+    # Holding one parameter for each ridge leaves an ordinary problem. gamma0's usually serve.
     held: list[int] = []
     for at in np.argsort(~posed.parameters.members("gamma0"), kind="stable").tolist():
         trial = moves[[*held, at]]
@@ -93,7 +93,7 @@ def _ridges(posed: MonitoredProblem, near: Values, n_ridges: int | None = None) 
 
 
 def _made_up(posed: MonitoredProblem) -> Subjects:
-    """Return enough subjects, of about the data's scales, to show every direction that is not flat."""
+    """Return enough subjects, at the data's scales, to show every direction that is not flat."""
     n, p, signal = 4 * len(posed.free) + 16, posed.parameters.p, posed.scales.signal
     rng = np.random.default_rng(0)
     step = rng.uniform(0.1, 0.7, (n, _SAMPLES + 1, 1)) / posed.scales.rate.max()

@@ -245,13 +245,19 @@ def monitor_of(
 ) -> Monitor:
     """Choose the series for steps of up to `longest`."""
     rate = fastest_rate(rows, k, p) if rate is None else rate
-    if not rate * longest / _REACH < _MOST_PIECES:
-        raise ValueError(
-            f"Y changes at a rate of {rate:.3g}, too fast to follow over spans of {longest:.3g}. "
-            "Check that the coefficients and the times have one unit."
-        )
+    if not np.isfinite(rate * longest):
+        raise ValueError("The coefficients overflow. Check their units.")
     reach = _REACH / rate if rate * longest > _REACH else longest or 1 / (1 + rate / _REACH)
     error = _ROUNDING if entry is None else _ROUGHLY
     n_terms = math.ceil(math.log(error) / math.log(max(rate * reach, 1e-30) / _RADIUS))
     # Noise takes up to 2 k + 1 powers of the span to reach a signal.
     return Monitor(k, p, rows, entry, reach, n_terms + 2 * k + 1)
+
+
+def refuse_endless(monitor: Monitor, total_time: float, n_steps: float) -> None:
+    """Raise if steps that add up to `total_time` would have to be cut into too many pieces."""
+    if total_time / monitor.reach > _MOST_PIECES + 10 * n_steps:
+        raise ValueError(
+            f"Y changes within {monitor.reach:.3g} units of time, too fast to follow for "
+            f"{total_time:.3g} in all. Check that the coefficients and the times have one unit."
+        )

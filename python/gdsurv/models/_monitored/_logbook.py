@@ -41,8 +41,9 @@ class Logbook:
         if at.max(initial=-1) >= (room := len(self.samples)):
             shape = (2 * room + 16, *self.samples.shape[1:])
             check_fits(8.0 * np.prod(shape), "The signals' past", "Take fewer subjects at a time.")
-            self.samples, old = np.zeros(shape), self.samples
-            self.samples[:room] = old
+            larger = np.zeros(shape)
+            larger[:room] = self.samples
+            self.samples = larger
         self.samples[at, people, 0], self.samples[at, people, 1:] = time, value
         self.length[people] = at + 1
         is_missing = np.isnan(value)

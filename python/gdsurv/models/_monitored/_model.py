@@ -16,8 +16,9 @@ from gdsurv.data._columns import as_array
 from gdsurv.data._grid import read_step
 from gdsurv.data._outcomes import read_outcomes
 from gdsurv.data._signals import SignalTable, read_arrays, signal_columns, with_window
+from gdsurv.models._monitored._advancing import advance
 from gdsurv.models._monitored._coefficients import AXES, Coefficients, read_scheme
-from gdsurv.models._monitored._filter import MonitoredStates, advance, first_state
+from gdsurv.models._monitored._filter import MonitoredStates, first_state
 from gdsurv.models._monitored._logbook import Logbook
 from gdsurv.models._monitored._simulation import IN_CHUNKS, MonitoredCohort, simulate
 from gdsurv.models._monitored._stream import MonitoredStream

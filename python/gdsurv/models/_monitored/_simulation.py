@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,13 @@ from gdsurv._memory import check_fits
 from gdsurv._typing import Flags, Floats
 from gdsurv.data._outcomes import structured
 from gdsurv.data._signals import default_names
-from gdsurv.models._monitored._coefficients import Coefficients, monitor_of, pack, row_width
+from gdsurv.models._monitored._coefficients import (
+    Coefficients,
+    monitor_of,
+    pack,
+    refuse_endless,
+    row_width,
+)
 from gdsurv.models._monitored._logbook import Logbook
 from gdsurv.models._states import plain
 
@@ -166,13 +171,9 @@ def _walk(
             rows = pack(
                 coefficients.checked(called, middle, alive if book else None), is_held=False
             )
+        monitor, n_left = monitor_of(rows, k, p, step, index), float(n_steps[alive].sum())
+        refuse_endless(monitor, step * n_left, n_left)
         threads = max(1, min(n_threads, len(alive) * (last - first) // _STEPS_PER_THREAD))
-        gdcore.monitored_paths.walk(
-            monitor_of(rows, k, p, step, index),
-            walkers._replace(alive=alive),
-            step,
-            first,
-            last,
-            threads,
-        )
+        walking = walkers._replace(alive=alive)
+        gdcore.monitored_paths.walk(monitor, walking, step, first, last, threads)
         first, alive = last, alive[(n_steps[alive] > last) & np.isinf(walkers.death[alive])]

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Integers
 from gdsurv.data._columns import as_times, one_per_row
-from gdsurv.data._signals import read_arrays
+from gdsurv.data._signals import read_arrays, real_numbers
+from gdsurv.models._monitored._advancing import advance
 from gdsurv.models._monitored._coefficients import Coefficients, read_scheme
-from gdsurv.models._monitored._filter import MonitoredStates, advance, belief_in, first_state
+from gdsurv.models._monitored._filter import MonitoredStates, belief_in, first_state
 from gdsurv.models._monitored._logbook import Logbook
 from gdsurv.models._recruits import read_count
 from gdsurv.models._states import plain
@@ -60,11 +61,12 @@ class MonitoredStream:
 
         Parameters
         ----------
-        times : float or array-like of shape (samples,) or (n, samples)
-            Later than the subjects' samples so far. Blocks of unequal length end in NaN.
+        times : float, or array-like of shape (n,), (samples,) or (n, samples)
+            For one sample each or for a block, and later than the subjects' samples so far.
+            Blocks of unequal length end in NaN.
         X : array-like of shape (n, samples, signals)
-            Without the axis for samples if `times` is one number, nor those for a single subject
-            or signal. NaN says that the subject was alive then, but the signal was not read.
+            Without the axis for samples if there is one each, nor those for a single subject or
+            signal. NaN says that the subject was alive then, but the signal was not read.
         subjects : array-like of int, shape (n,), optional
             Whose samples they are, counted from 0. By default, everyone's.
 
@@ -73,12 +75,14 @@ class MonitoredStream:
         MonitoredStates
             At the new samples, with what they add to the log-likelihood.
         """
-        people, is_one_time = self._people(subjects), np.ndim(times) == 0
+        people, values, p = self._people(subjects), real_numbers(X, "X"), self._coefficients.p
         has_people = not self._is_single and (subjects is None or np.ndim(subjects) > 0)
-        values = np.asanyarray(X)
+        is_one_time = np.ndim(times) == 0 or (
+            has_people and np.shape(times) == people.shape and values.ndim == 1 + (p > 1)
+        )
         if is_one_time:
-            times, values = np.ravel(times), np.expand_dims(values, min(has_people, values.ndim))
-        p = self._coefficients.p
+            times = np.expand_dims(times, -1)
+            values = np.expand_dims(values, min(has_people, values.ndim))
         signals, shape = read_arrays(times, values, p, has_padding=False)
         if len(signals.ids) != len(people):
             raise ValueError(
@@ -102,7 +106,7 @@ class MonitoredStream:
             self._coefficients, self._is_held, signals, state, n_threads, book, people, is_new
         )
         self._state[people], self._book = state, book
-        self._hazard[people] = result.hazard[signals.tracks.first_row + signals.tracks.count - 1]
+        self._hazard[people] = result.hazard[signals.tracks.first_row + signals.tracks.n_rows - 1]
         self._total[people] += result.terms
         return result.states((len(people),) * has_people if is_one_time else shape, people)
 
