@@ -18,6 +18,7 @@ from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._life_table._many import fit_life_tables
+from gdsurv.estimators._monitored._estimator import MonitoredDiffusionSurvival
 from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.models._chunks import simulate_chunks
 from gdsurv.models._diffusion import DiffusionModel
@@ -25,6 +26,7 @@ from gdsurv.models._first_exit._model import FirstExitModel
 from gdsurv.models._frailty import individual_hazard, observed_hazard
 from gdsurv.models._laws._catalogue import LAWS
 from gdsurv.models._laws._custom import CustomLaw
+from gdsurv.models._monitored._model import MonitoredDiffusionModel
 from gdsurv.models._parametric import ParametricModel
 from gdsurv.saving._file import load, save
 from gdsurv.saving._parquet import simulate_to_parquet
@@ -42,6 +44,8 @@ __all__ = [
     "LatentDiffusionSurvival",
     "LifeTable",
     "LifeTableCurve",
+    "MonitoredDiffusionModel",
+    "MonitoredDiffusionSurvival",
     "ParametricModel",
     "ParametricSurvival",
     "compare",

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from gdcore import laws as laws
     from gdcore import likelihood as likelihood
     from gdcore import moments as moments
+    from gdcore import monitored_filter as monitored_filter
+    from gdcore import monitored_paths as monitored_paths
     from gdcore import system_likelihood as system_likelihood
     from gdcore import system_moments as system_moments
     from gdcore import system_paths as system_paths
@@ -40,6 +42,8 @@ _KERNELS = (
     "laws",
     "likelihood",
     "moments",
+    "monitored_filter",
+    "monitored_paths",
     "system_likelihood",
     "system_moments",
     "system_paths",

@@ -54,6 +54,8 @@ foreach kernel : [
   'laws',
   'likelihood',
   'moments',
+  'monitored_filter',
+  'monitored_paths',
   'system_likelihood',
   'system_moments',
   'system_paths',
