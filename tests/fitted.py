@@ -43,6 +43,14 @@ def _first_exit():
     return Case(gd.FirstExitSurvival(effects="ell").fit(X, cohort.y), X, cohort.y, [0, 70, 85])
 
 
+def _monitored():
+    model = gd.MonitoredDiffusionModel(a1=-0.5, b1=0.6, A1=1, B=0.4, mu0=0.05, mu2=0.1, gamma0=0.5)
+    cohort = model.simulate(200, 8, 0.5)
+    X, fixed = cohort.to_frame(), {"b2": 0, "mu1": 0}
+    y = cohort.y[X["id"]]
+    return Case(gd.MonitoredDiffusionSurvival(fixed=fixed).fit(X, y), X, y, [0, 1, 5])
+
+
 def _table():
     table = gd.datasets.load_us_life_table("female")
     fit = gd.LifeTableCurve("makeham", "poisson", ages=(40, 95), total=5000).fit(table)
@@ -70,6 +78,7 @@ _MAKERS = {
         gd.CompetingRisks(make_pipeline(StandardScaler(), gd.ParametricSurvival("weibull"))),
         causes=True,
     ),
+    "monitored": _monitored,
     "life table": _table,
 }
 KINDS = list(_MAKERS)

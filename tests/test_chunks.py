@@ -33,6 +33,10 @@ CASES = {
         gd.ParametricModel("makeham", alpha=-5, beta=0.1, epsilon=0.01),
         {"entry": list(ENTRY), "covariates": DOSE[:, None], "coef": [1], "censoring": 30 + DOSE},
     ),
+    "monitored": (
+        gd.MonitoredDiffusionModel(B=1, mu0=lambda t, past: (DOSE[past.person] + past.max()) ** 2),
+        {"horizon": 9, "step": 1, "x0": DOSE, "entry": ENTRY},
+    ),
     "first exit": (gd.FirstExitModel(13.35, 0.02, 5), {"horizon": 80 + DOSE, "step": 2}),
 }
 

@@ -63,20 +63,20 @@ def test_the_exact_scheme_is_the_discrete_kalman_filter(model, builds):
     times, X = times[kept], with_gaps(X[None, kept])[0]
     mean, variance, total = discrete_kalman(model, times, X)
     for _ in builds:
-        states = model.filter(X, times=times, scheme="exact")
+        states = model.filter(X, times=times)
         assert_allclose(states.mean, mean, atol=1e-10)
         assert_allclose(states.variance, variance, atol=1e-10)
         assert states.log_likelihood == pytest.approx(total, abs=1e-9)
 
 
 @both
-def test_the_default_scheme_converges_to_it_at_first_order(model):
+def test_the_euler_scheme_converges_to_it_at_first_order(model):
     model = replace(model, **IMMORTAL)
     times, X = one_path(model, 4, 0.02)
     errors = []
     for every in (4, 2, 1):
         mean, variance, _ = discrete_kalman(model, times[::every], X[::every])
-        states = model.filter(X[::every], times=times[::every])
+        states = model.filter(X[::every], times=times[::every], scheme="euler")
         errors.append([np.std(states.mean - mean), np.abs(states.variance - variance).max()])
     assert_allclose(np.divide(errors[:-1], errors[1:]), 2, rtol=0.25)
     assert max(errors[-1]) < 0.015
@@ -112,7 +112,7 @@ def test_the_variance_settles_at_the_algebraic_riccati_solution(model):
     c, times = arrays(model), np.arange(0, 30, 0.001)
     noise = c.b1 @ c.b1.T + c.b2 @ c.b2.T
     expected = linalg.solve_continuous_are(c.a1.T, c.A1.T, noise, c.B @ c.B.T, s=c.b2 @ c.B.T)
-    states = replace(model, **IMMORTAL).filter(np.zeros((30_000, c.p)), times=times, scheme="exact")
+    states = replace(model, **IMMORTAL).filter(np.zeros((30_000, c.p)), times=times)
     assert_allclose(states.variance[-1], expected.squeeze(), atol=1e-6)
 
 
@@ -143,7 +143,7 @@ def test_outcomes_and_gaps_match_the_joint_model_with_exact_measurements(model, 
         frame, y, markers=names, loading=np.eye(c.p, c.k + c.p, c.k), origin="entry"
     )
     for _ in builds:
-        states = model.filter(frame, y, scheme="exact")
+        states = model.filter(frame, y)
         assert_allclose(states.mean, expected.mean[:, : c.k].squeeze(), atol=1e-9)
         first = 23 * c.p * stats.norm.logpdf(0)
         assert states.log_likelihood + first == pytest.approx(expected.log_likelihood, abs=1e-8)

@@ -68,7 +68,7 @@ def z_scores(fit, truth):
     ids=["one", "two", "two signals", "two variables"],
 )
 def test_known_truth_is_recovered(truth, n, fixed, n_free):
-    fit = Estimator(hidden=np.size(truth.m0), scheme="exact", fixed=fixed).fit(*sample(truth, n))
+    fit = Estimator(hidden=np.size(truth.m0), fixed=fixed).fit(*sample(truth, n))
     z = z_scores(fit, truth)
     assert fit.converged_
     assert len(z) == n_free
@@ -76,7 +76,7 @@ def test_known_truth_is_recovered(truth, n, fixed, n_free):
     assert 0.5 < np.sqrt(np.mean(z**2)) < 1.6
 
 
-def test_the_default_schemes_bias_is_of_the_order_of_the_step():
+def test_the_euler_schemes_bias_is_of_the_order_of_the_step():
     biases = []
     for step in (0.2, 0.1):
         data = sample(ONE, 300, step)
@@ -119,7 +119,7 @@ def test_the_documented_ridge_is_exact(model):
     twin = replace(
         twin, a0=c.a0 + D @ c.mu1, a1=c.a1 + 2 * D @ c.mu2, mu0=c.mu0 - np.trace(c.mu2 @ D)
     )
-    here, there = (each.filter(*data, scheme="exact") for each in (model, twin))
+    here, there = (each.filter(*data) for each in (model, twin))
     assert_allclose(there.subject_log_likelihood, here.subject_log_likelihood, atol=1e-9)
     assert_allclose(there.variance, here.variance + D.squeeze(), atol=1e-12)
 
@@ -141,7 +141,7 @@ def test_noise_that_must_be_shared_is_found():
     free, independent = (Estimator(fixed=fixed).fit(*data) for fixed in (None, {"b2": 0}))
     assert free.params_["b2"] < -0.1
     assert free.log_likelihood_ > independent.log_likelihood_ + 10
-    assert free.log_likelihood_ >= truth.filter(*data, scheme="exact").log_likelihood
+    assert free.log_likelihood_ >= truth.filter(*data).log_likelihood
 
 
 @pytest.mark.parametrize(
@@ -254,7 +254,7 @@ def test_entry_before_the_first_sample(data):
     X, y = data
     X = X.assign(x1=X["x1"].mask(X["visit_time"] < 1), entry=0.0)
     late = ((X["visit_time"] >= 1) | ((X["time"] < 1) & (X["visit_time"] == 0))).to_numpy()
-    padded = Estimator(scheme="exact", fixed={"b2": 0}).fit(X, y)
+    padded = Estimator(fixed={"b2": 0}).fit(X, y)
     entered = clone(padded).fit(X[late], y[late], entry=0.0)
     assert entered.log_likelihood_ == pytest.approx(padded.log_likelihood_, abs=1e-6)
     assert_allclose(entered.predict(X[late]), padded.predict(X)[late], atol=1e-3)
@@ -264,7 +264,7 @@ def test_entry_before_the_first_sample(data):
 
 def test_signals_alone_can_be_fitted():
     truth = replace(ONE, **IMMORTAL)
-    fit = Estimator(scheme="exact", fixed=IMMORTAL | {"b2": 0.3}).fit(*sample(truth, 200))
+    fit = Estimator(fixed=IMMORTAL | {"b2": 0.3}).fit(*sample(truth, 200))
     assert z_scores(fit, truth).abs().max() < 3.5
 
 
@@ -321,3 +321,21 @@ def test_useless_signals_are_named():
     assert fit.summary().loc[["A1[1,0]", "B[1,1]"], "note"].str.contains("not determined").all()
     with pytest.raises(ValueError, match="'x1', 'x2' are collinear"):
         Estimator(fixed={"b2": 0}).fit(X.assign(x2=2 * X["x1"]), y)
+
+
+@pytest.mark.parametrize("fixed", [{"b2": 0.3}, {}], ids=["settled", "on a ridge"])
+def test_a_warm_start_reaches_the_same_maximum(data, fixed):
+    X, y = data
+    some = (X["id"] < 280).to_numpy()
+    warm = Estimator(fixed=fixed, warm_start=True).fit(X[some], y[some]).fit(X, y)
+    cold = Estimator(fixed=fixed).fit(X, y)
+    assert warm.log_likelihood_ == pytest.approx(cold.log_likelihood_, abs=1e-3)
+    assert_allclose(warm.survival_interval(X[:3], [2]), cold.survival_interval(X[:3], [2]), 1e-3)
+    assert ("trade off exactly" in str(cold.identifiability())) == (not fixed)
+
+
+def test_the_brier_score_at_a_landmark(data, fitted):
+    X, y = data
+    rows = ((X["visit_time"] == 2) & (X["time"] > 2)).to_numpy()
+    errors = fitted.predict_survival(X, [3])[rows, 0] - (y["time"][rows] > 5)
+    assert_allclose(gd.metrics.landmark_brier_score(fitted, X, y, 2, 3), np.mean(errors**2))

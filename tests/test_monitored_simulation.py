@@ -63,7 +63,7 @@ def test_with_the_past_the_filters_hazard_is_that_of_the_deaths():
         mu0=lambda t, past: 0.05 + 0.5 * past.max() ** 2,
     )
     cohort = model.simulate(2000, 4, 0.05, paths=True)
-    states = model.filter(cohort.signals, times=cohort.sample_times, scheme="exact")
+    states = model.filter(cohort.signals, times=cohort.sample_times)
     errors = ((cohort.paths - states.mean) / np.sqrt(states.variance))[:, 30]
     assert stats.kstest(errors[~np.isnan(errors)], "norm").pvalue > 0.001
     exposure = np.clip(cohort.time[:, None] - cohort.sample_times, 0, 0.05)

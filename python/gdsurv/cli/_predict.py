@@ -9,7 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdsurv import CompetingRisks, JointDiffusionSurvival, LifeTableCurve
+from gdsurv import (
+    CompetingRisks,
+    JointDiffusionSurvival,
+    LifeTableCurve,
+    MonitoredDiffusionSurvival,
+)
 from gdsurv._typing import Floats
 from gdsurv.cli import _options
 from gdsurv.cli._tables import read_times, take_logarithms
@@ -68,6 +73,8 @@ def _run(options: argparse.Namespace) -> None:
     options.times = list(dict.fromkeys(options.times))
     if not options.times:
         raise ValueError("--times needs at least one time.")
+    if isinstance(estimator, MonitoredDiffusionSurvival):
+        raise ValueError("This is a monitored model. Open it in Python, with gdsurv.load.")
     if not isinstance(estimator, JointDiffusionSurvival):
         if given:
             raise ValueError(f"--{given[0]} needs a joint model, and this one is survival-only.")

@@ -13,7 +13,7 @@ from gdsurv._memory import check_fits
 from gdsurv._typing import Flags, Floats, Integers, Table
 from gdsurv.data._columns import Columns, as_series
 from gdsurv.data._messages import refuse_rows
-from gdsurv.data._subjects import are_counts
+from gdsurv.data._subjects import Subjects, are_counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,3 +111,11 @@ class Censoring:
         left = self._own * random.random(len(self._own))
         drawn = self._entry + self._durations[np.searchsorted(-self._left, -left)]
         return np.where(self._event, np.maximum(drawn, self._exit), self._exit)
+
+
+def usual_gap(subjects: Subjects, is_visit: Flags) -> float:
+    """Return the median time from a visit to the next; infinity if nobody has two."""
+    has_next = is_visit.copy()
+    has_next[subjects.first_row[1:] - 1] = False
+    gaps = (subjects.row_end - subjects.row_time)[has_next]
+    return float(np.quantile(gaps[gaps > 0], 0.5, method="higher")) if gaps.any() else np.inf

@@ -8,15 +8,14 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
-from gdsurv._typing import Floats, Table
+from gdsurv._typing import Table
 from gdsurv.data import _fingerprint
 from gdsurv.data._outcomes import read_cause_codes
 from gdsurv.data._subjects import count_of
 from gdsurv.data._visits import Visits, visit_table
-from gdsurv.estimators._concordance import concordance
-from gdsurv.estimators._joint_base import log_hazard, outcomes_by_cause
+from gdsurv.estimators._joint_base import outcomes_by_cause
 from gdsurv.estimators._joint_forecasts import JointForecasts
 from gdsurv.estimators._system._design import Design, unmeasured
 from gdsurv.inference._warm import last_solution
@@ -207,50 +206,3 @@ class JointDiffusionSurvival(JointForecasts):
         self.unique_times_ = np.unique(subjects.exit - subjects.entry)
         self._keep_diffusion(result, structure, count_of(subjects.weight))
         return self
-
-    def predict(self, X: Table) -> Floats:
-        """Predict a risk score at each visit; higher is riskier.
-
-        Parameters
-        ----------
-        X : frame or array-like of shape (rows, columns)
-            As in `fit`. If subjects entered before their first visit there, a column named
-            ``entry`` gives the entry times, here and in every other prediction.
-
-        Returns
-        -------
-        ndarray of shape (rows,)
-            The logarithm of the hazard just after the visit, of all causes together.
-        """
-        return log_hazard(self._checked_forecast(X))
-
-    def score(
-        self,
-        X: Table,
-        y: Any,
-        sample_weight: ArrayLike | None = None,
-        *,
-        entry: ArrayLike | None = None,
-    ) -> float:
-        """Compute concordance: each event against those then at risk, by their latest scores.
-
-        A visit at the very time of an event is not used for it. An exit by any cause is an event.
-
-        Parameters
-        ----------
-        X, y, sample_weight, entry
-            As in `fit`.
-
-        Returns
-        -------
-        float
-            From 0 to 1; 0.5 is no better than chance.
-        """
-        check_is_fitted(self)
-        outcomes = self._read_outcomes(y, entry, sample_weight)
-        subjects = self._visits_with(X, outcomes).with_outcomes(outcomes)
-        risk = log_hazard(self._forecast_rows(subjects))
-        event = np.zeros(len(risk), dtype=bool)
-        event[subjects.final_row] = subjects.event
-        weight = np.repeat(subjects.weight, subjects.n_rows)
-        return concordance(subjects.row_time, subjects.row_end, event, risk, weight)

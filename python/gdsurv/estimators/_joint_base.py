@@ -19,6 +19,7 @@ from gdsurv.data._subjects import Subjects
 from gdsurv.data._visits import Visits, in_standard_order, visit_table
 from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._diffusion import DiffusionEstimator
+from gdsurv.estimators._histories import HistoryEstimator
 from gdsurv.estimators._joint_problem import joint_problem
 from gdsurv.estimators._system._conventions import held_values
 from gdsurv.estimators._system._design import Design, unmeasured, warn_of_unmeasured
@@ -29,7 +30,7 @@ from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
 
 
-class JointEstimator(DiffusionEstimator):
+class JointEstimator(DiffusionEstimator, HistoryEstimator):
     """The private half of `JointDiffusionSurvival`."""
 
     _design: Design
@@ -81,20 +82,17 @@ class JointEstimator(DiffusionEstimator):
     def _read_outcomes(self, y: Any, entry: Any, sample_weight: Any) -> Outcomes:
         return outcomes_by_cause(y, entry, sample_weight, self._design.causes)
 
-    def _first_age(self) -> float:
-        return 0.0
+    def _subjects_of(self, X: Table, outcomes: Outcomes) -> Subjects:
+        return self._visits_with(X, outcomes).with_outcomes(outcomes)
 
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
         return self._fit_visits(self._visits_with(X, outcomes), outcomes, self._design)[0]
 
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
-        return self._evaluate(
-            in_standard_order(self._visits_with(X, outcomes).with_outcomes(outcomes))
-        )
+        return self._evaluate(in_standard_order(self._subjects_of(X, outcomes)))
 
     def _subject_terms(self, X: Table, outcomes: Outcomes) -> Floats:
-        subjects = self._visits_with(X, outcomes).with_outcomes(outcomes)
-        return self._system.terms(subjects, self.n_threads)
+        return self._system.terms(self._subjects_of(X, outcomes), self.n_threads)
 
     def _subject_of_rows(self, X: Table, outcomes: Outcomes) -> Integers:
         return self._visits_with(X, outcomes).subject_of_rows()
@@ -162,8 +160,3 @@ def _leaves_free(value: Any) -> bool:
     return value is None or (
         not np.isscalar(value) and bool(pd.isna(np.array([value], dtype=object)).any())
     )
-
-
-def log_hazard(forecast: Forecast) -> Floats:
-    """Return each row's, now."""
-    return np.log(np.maximum(forecast.curves("hazard", np.zeros(1))[:, 0], np.finfo(float).tiny))

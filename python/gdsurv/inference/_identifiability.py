@@ -22,6 +22,7 @@ _SLIGHT = 0.02
 _FINDINGS = {
     "unbounded": "No finite estimate, because a group has no events",
     "not determined by": "Not determined, since very different values fit about as well",
+    "not determined: trades": "Not determined, since they trade off exactly against each other",
     "not determined: cannot": "Cannot be told from 0",
     "on a boundary": "On a boundary, which the other errors hold in place",
 }

@@ -13,6 +13,7 @@ from gdsurv.data._columns import as_number, as_times
 from gdsurv.data._grid import grid_steps
 from gdsurv.estimators._base import SurvivalEstimator
 from gdsurv.estimators._concordance import concordance
+from gdsurv.estimators._histories import HistoryEstimator
 from gdsurv.estimators._joint_base import JointEstimator
 from gdsurv.estimators._lifetimes import hazard_since, with_ages
 from gdsurv.metrics._unwrapping import unwrapped
@@ -122,11 +123,11 @@ def _windows(
     if not isinstance(model, SurvivalEstimator):
         raise ValueError("A landmark needs a model of individual records, not of a life table.")
     outcomes = model._read_outcomes(y, entry, sample_weight)
-    if isinstance(model, JointEstimator):
-        subjects = model._visits_with(X, outcomes).with_outcomes(outcomes)
+    if isinstance(model, HistoryEstimator):
+        subjects = model._subjects_of(X, outcomes)
         known = subjects.take(_at_risk(subjects.entry, subjects.exit, subjects.weight, landmark))
         time, event, weight = known.exit, known.event, known.weight
-        if model._system.step is not None:
+        if isinstance(model, JointEstimator) and model._system.step is not None:
             grid_steps(landmark - known.origin, model._system.step, "landmark, from the origin,")
         known = known.until(landmark)
         forecast = model._forecast_rows(known).rows(known.first_row[1:] - 1)

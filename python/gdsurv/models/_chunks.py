@@ -98,8 +98,9 @@ def _is_personal(model: Any, name: str, value: Any) -> bool:
         return False
     if name == "visits":
         return getattr(value, "ndim", 1) == 2 or np.ndim(next(iter(value))) > 0
-    if name == "missing":
-        return np.ndim(value) == 2 or (np.size(model.m0) == 1 and len(value) > 1)
+    if name in ("missing", "x0"):
+        n_columns = np.size(model.m0) if name == "missing" else model._coefficients.p
+        return np.ndim(value) == 2 or (n_columns == 1 and len(value) > 1)
     return name in ("entry", "censoring", "covariates")
 
 

@@ -14,6 +14,8 @@ from gdsurv.models._monitored._coefficients import row_width
 from gdsurv.saving import _parts
 from gdsurv.saving._values import from_array, plain_json, to_array
 
+_ARRAYS = ("working", "slopes", "value_slopes", "covariance")
+
 
 def describe(estimator: MonitoredDiffusionSurvival) -> dict[str, Any]:
     """Return all that it needs, as JSON values."""
@@ -23,7 +25,7 @@ def describe(estimator: MonitoredDiffusionSurvival) -> dict[str, Any]:
         "data": _parts.describe_data(estimator) | {"enters_before_visits": waits},
         "estimates": _parts.describe_estimates(estimator._estimates),
         "units": {"time": fitted.time_unit},
-        **{name: from_array(getattr(fitted, name)) for name in ("working", "slopes", "covariance")},
+        **{name: from_array(getattr(fitted, name)) for name in _ARRAYS},
     }
 
 
@@ -45,6 +47,9 @@ def rebuild(document: dict[str, Any]) -> MonitoredDiffusionSurvival:
         to_array(document["working"], (width,), "the working parameters"),
         unit,
         to_array(document["slopes"], (width, n), "slopes", finite=False),
+        to_array(
+            document["value_slopes"], (len(parameters.names), n), "value_slopes", finite=False
+        ),
         to_array(document["covariance"], (n, n), "covariance", finite=False),
     )
     tested = np.zeros(len(parameters.names), dtype=bool)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -11,32 +12,33 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gdsurv._threads import thread_count
-from gdsurv._typing import Floats, Table
+from gdsurv._typing import Floats, Integers, Table
 from gdsurv._warnings import warn
 from gdsurv.data import _fingerprint
 from gdsurv.data._columns import Columns
 from gdsurv.data._outcomes import Outcomes, read_outcomes
 from gdsurv.data._signals import Signals, SignalTable, signal_columns
-from gdsurv.data._subjects import count_of
+from gdsurv.data._subjects import Subjects, count_of
 from gdsurv.data._visits import in_standard_order
-from gdsurv.estimators._base import OneLikelihood
-from gdsurv.estimators._concordance import concordance
 from gdsurv.estimators._curves import Forecast
-from gdsurv.estimators._joint_base import log_hazard
+from gdsurv.estimators._histories import HistoryEstimator
 from gdsurv.estimators._monitored._fitted import FittedMonitor
 from gdsurv.estimators._monitored._parameters import Parameters
 from gdsurv.estimators._monitored._posing import pose
 from gdsurv.estimators._monitored._problem import MonitoredProblem
+from gdsurv.estimators._monitored._redraw import SimulatedSignals
 from gdsurv.estimators._monitored._ridges import fit_on_ridges
 from gdsurv.inference._fit import Fit
+from gdsurv.inference._problem import with_jacobian
 from gdsurv.inference._summary import Estimates
+from gdsurv.inference._warm import last_solution
 from gdsurv.models._dynamics import HAZARD
 from gdsurv.models._monitored._coefficients import read_scheme
 from gdsurv.models._monitored._model import MonitoredDiffusionModel
 from gdsurv.models._validity import hazard_coefficients, hazard_matrix, without_rounding
 
 
-class MonitoredDiffusionSurvival(OneLikelihood):
+class MonitoredDiffusionSurvival(HistoryEstimator):
     """Survival driven by a hidden state Y that shows in the drift of watched signals.
 
     It fits a `MonitoredDiffusionModel` with constant coefficients. `X` has one row per sample,
@@ -61,7 +63,7 @@ class MonitoredDiffusionSurvival(OneLikelihood):
         The sampled columns; by default ``x1``, ``x2`` and so on. Any value may be missing.
     hidden : int
         How many variables Y has.
-    scheme : {"euler", "exact"}
+    scheme : {"exact", "euler"}
         As in `MonitoredDiffusionModel.filter`. "euler" is biased by the order of the step.
     fixed : mapping, optional
         Parameters to hold. A name may pick one entry, as ``"a1[0,1]"``, and an array may have NaN
@@ -73,6 +75,8 @@ class MonitoredDiffusionSurvival(OneLikelihood):
         None stands for no limit.
     n_threads : int, optional
         By default, as many as OpenMP's settings and the CPU limit allow.
+    warm_start : bool
+        Whether the next `fit` starts from the last solution.
 
     Attributes
     ----------
@@ -96,6 +100,7 @@ class MonitoredDiffusionSurvival(OneLikelihood):
     _settings: dict[str, Any]
     """The arguments as they were in the fit, with the signals listed."""
     _enters_before_samples: bool
+    _fitted: FittedMonitor
 
     def __init__(
         self,
@@ -103,11 +108,13 @@ class MonitoredDiffusionSurvival(OneLikelihood):
         time: str | int = "visit_time",
         signals: str | int | Sequence[str | int] | None = None,
         hidden: int = 1,
-        scheme: str = "euler",
+        scheme: str = "exact",
         fixed: Mapping[str, Any] | None = None,
         start: Mapping[str, Any] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         n_threads: int | None = None,
+        *,
+        warm_start: bool = False,
     ) -> None:
         self.subject = subject
         self.time = time
@@ -118,6 +125,7 @@ class MonitoredDiffusionSurvival(OneLikelihood):
         self.start = start
         self.bounds = bounds
         self.n_threads = n_threads
+        self.warm_start = warm_start
 
     def fit(
         self,
@@ -150,7 +158,7 @@ class MonitoredDiffusionSurvival(OneLikelihood):
         columns, signals = signal_columns(X, self.signals)
         settings = copy.deepcopy(self.get_params()) | {"signals": list(signals)}
         table = _table(columns, settings, outcomes)
-        result = self._solve(table, settings, outcomes)
+        result = self._solve(table, settings, outcomes, last_solution(self))
         problem = cast(MonitoredProblem, result.problem)
         subjects, parameters = problem.subjects, problem.parameters
         validate_data(self, columns.header(), skip_check_array=True)
@@ -160,8 +168,9 @@ class MonitoredDiffusionSurvival(OneLikelihood):
         every = np.ones(len(parameters.names), dtype=bool)
         estimates = result.estimates(every, ~every, count_of(subjects.weight))
         working, slopes = problem.working(result.x)
+        by_value, unit = with_jacobian(problem.values, result.x)[1], problem.scales.time
         fitted = FittedMonitor(
-            parameters.k, parameters.p, working, problem.scales.time, slopes, result.covariance
+            parameters.k, parameters.p, working, unit, slopes, by_value, result.covariance
         )
         self._adopt(estimates, fitted, result)
         return self
@@ -176,50 +185,13 @@ class MonitoredDiffusionSurvival(OneLikelihood):
         values |= zip(HAZARD, hazard_coefficients(hazard), strict=True)
         return MonitoredDiffusionModel(**values | {"gamma0": without_rounding(values["gamma0"])})
 
-    def predict(self, X: Table) -> Floats:
-        """Predict a risk score at each sample; higher is riskier.
-
-        Parameters
-        ----------
-        X : frame or array-like of shape (rows, columns)
-            As in `fit`. If subjects entered before their first sample there, a column named
-            ``entry`` gives the entry times, here and in every other prediction.
-
-        Returns
-        -------
-        ndarray of shape (rows,)
-            The logarithm of the hazard just after the sample.
-        """
-        return log_hazard(self._checked_forecast(X))
-
-    def score(
+    def _solve(
         self,
-        X: Table,
-        y: Any,
-        sample_weight: ArrayLike | None = None,
-        *,
-        entry: ArrayLike | None = None,
-    ) -> float:
-        """Compute concordance, between each event and those then at risk by their latest samples.
-
-        Parameters
-        ----------
-        X, y, sample_weight, entry
-            As in `fit`.
-
-        Returns
-        -------
-        float
-            From 0 to 1; 0.5 is no better than chance.
-        """
-        check_is_fitted(self)
-        table = self._read(X, read_outcomes(y, entry, sample_weight))
-        risk, subjects = log_hazard(self._after_rows(table)), table.subjects
-        event = np.isin(np.arange(len(risk)), subjects.final_row[subjects.event])
-        weight = np.repeat(subjects.weight, subjects.n_rows)
-        return concordance(subjects.row_time, subjects.row_end, event, risk, weight)
-
-    def _solve(self, table: SignalTable, settings: dict[str, Any], outcomes: Outcomes) -> Fit:
+        table: SignalTable,
+        settings: dict[str, Any],
+        outcomes: Outcomes,
+        earlier: Estimates | None,
+    ) -> Fit:
         signals: list[Hashable] = settings["signals"]
         parameters = Parameters(settings["hidden"], len(signals))
         problem = pose(
@@ -231,7 +203,7 @@ class MonitoredDiffusionSurvival(OneLikelihood):
             read_scheme(settings["scheme"]),
             thread_count(self.n_threads),
         )
-        return fit_on_ridges(problem)
+        return fit_on_ridges(problem, earlier)
 
     def _adopt(self, estimates: Estimates, fitted: FittedMonitor, result: Fit | None) -> None:
         self._keep(estimates, result)
@@ -242,17 +214,40 @@ class MonitoredDiffusionSurvival(OneLikelihood):
     def _read(self, X: Table, outcomes: Outcomes) -> SignalTable:
         return _table(signal_columns(X, self._settings["signals"])[0], self._settings, outcomes)
 
-    def _after_rows(self, table: SignalTable) -> Forecast:
-        return self._fitted.forecast(Signals.of_subjects(table.subjects, table.ids), self.n_threads)
-
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
-        return self._solve(self._read(X, outcomes), self._settings, outcomes)
+        return self._solve(self._read(X, outcomes), self._settings, outcomes, None)
 
     def _entry_name(self, name: str) -> str:
         return self._parameters.entry(name)
 
-    def _first_age(self) -> float:
-        return 0.0
+    def _subjects_of(self, X: Table, outcomes: Outcomes) -> Subjects:
+        return self._read(X, outcomes).subjects
+
+    def _forecast_rows(self, subjects: Subjects) -> Forecast:
+        signals = Signals.of_subjects(subjects, np.arange(len(subjects)))
+        return self._fitted.forecast(signals, self.n_threads)
+
+    def _shift(self, shift: Floats) -> None:
+        fitted = replace(self._fitted, working=self._fitted.working + self._fitted.slopes @ shift)
+        values = self._estimates.estimate + fitted.value_slopes @ shift
+        self._adopt(self._estimates_at(values), fitted, None)
+
+    def _conventions(self) -> list[str]:
+        return [
+            "No data can show Y's origin, scale or rotation. Entries of A0 and A1 hold them, "
+            "unless you have fixed them otherwise."
+        ]
+
+    def _subject_terms(self, X: Table, outcomes: Outcomes) -> Floats:
+        return self._fitted.log_likelihoods(self._read(X, outcomes).signals, self.n_threads)
+
+    def _subject_of_rows(self, X: Table, outcomes: Outcomes) -> Integers:
+        subject = self._read(X, outcomes).visits.subject_of_rows()
+        return subject if len(subject) == len(outcomes) else np.arange(len(outcomes))
+
+    def _simulator(self, X: Table, outcomes: Outcomes) -> SimulatedSignals:
+        columns = [self._settings["subject"], self._settings["time"], *self._settings["signals"]]
+        return SimulatedSignals(self.model_, self._subjects_of(X, outcomes), columns)
 
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
         table = self._read(X, outcomes)
@@ -270,7 +265,8 @@ class MonitoredDiffusionSurvival(OneLikelihood):
                 "'entry' too; without one, each subject is taken to enter at their first row."
             )
         table = _table(columns, self._settings, None, entry)
-        return self._after_rows(table).rows(table.visits.latest_rows())
+        signals = Signals.of_subjects(table.subjects, table.ids)
+        return self._fitted.forecast(signals, self.n_threads).rows(table.visits.latest_rows())
 
 
 def _table(

@@ -43,6 +43,8 @@ class FittedMonitor:
     """A typical follow-up."""
     slopes: Floats
     """(working, coordinates) The derivatives of `working`."""
+    value_slopes: Floats
+    """(parameters, coordinates) Those of the user's parameters."""
     covariance: Floats
     """Of the fit's coordinates."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -116,6 +117,11 @@ class MonitoredProblem(Problem):
             models.insert(0, self.chart.with_start(models[0], self.constraints.start))
         with np.errstate(all="ignore"):
             return [self.chart.near(model, 1e-4) for model in models]
+
+    def start_at(self, wanted: Mapping[str, float]) -> Floats:
+        with np.errstate(all="ignore"):
+            usual = self.scales.start(*_STARTS[0])
+            return self.chart.near(self.chart.with_start(usual, dict(wanted)), 1e-4)
 
     def start_near(self, other: Problem, x: Floats) -> Floats:
         assert isinstance(other, MonitoredProblem)

@@ -19,6 +19,8 @@ from gdsurv.estimators._monitored._problem import MonitoredProblem
 from gdsurv.inference._blas import one_blas_thread
 from gdsurv.inference._fit import Fit, fit, solve
 from gdsurv.inference._problem import with_jacobian
+from gdsurv.inference._summary import Estimates
+from gdsurv.inference._warm import WarmStart
 from gdsurv.models._monitored._coefficients import Values
 
 _NOTE = "not determined: trades off with others"
@@ -26,13 +28,13 @@ _SAMPLES, _FLAT = 12, 1e-11
 
 
 @one_blas_thread()
-def fit_on_ridges(posed: MonitoredProblem) -> Fit:
+def fit_on_ridges(posed: MonitoredProblem, earlier: Estimates | None) -> Fit:
     """Fit; on a ridge, choose one point, count fewer parameters and say which move along it."""
     none = np.zeros(len(posed.parameters.names), dtype=bool)
     n_ridges = _ridges(posed, posed.scales.start(1.0, 0.3)).shape[1]
     if n_ridges == 0:
-        return fit(posed, none)
-    best = _least_shared(posed)
+        return fit(posed, none, earlier)
+    best = _least_shared(posed, earlier)
     moves, limits = _ridges(posed, best, n_ridges), posed.constraints
     values = np.clip(posed.chart.in_users_units(best)[0], limits.lower, limits.upper)
 
@@ -58,14 +60,16 @@ def fit_on_ridges(posed: MonitoredProblem) -> Fit:
     )
 
 
-def _least_shared(posed: MonitoredProblem) -> Values:
+def _least_shared(posed: MonitoredProblem, earlier: Estimates | None) -> Values:
     """Return, of the best working models, the one whose noises are most independent."""
 
-    def climb(problem: MonitoredProblem) -> tuple[float, Values]:
-        found, optimum = solve(problem)
+    def climb(problem: MonitoredProblem, start: Estimates | None = None) -> tuple[float, Values]:
+        found, optimum = solve(problem, start)
         return optimum.log_likelihood, cast(MonitoredProblem, found).chart.working(optimum.x[None])
 
     limits, nudged = posed.constraints, replace(posed, shuns_shared_noise=True)
+    if WarmStart.of(nudged, earlier):
+        return climb(nudged, earlier)[1]
     can_vanish = posed.parameters.shared & ~limits.fixed & (limits.lower <= 0) & (limits.upper >= 0)
     for at in np.flatnonzero(can_vanish):
         limits = limits.holding(limits.names[at], 0.0)

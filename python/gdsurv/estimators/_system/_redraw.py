@@ -12,7 +12,7 @@ from gdsurv._memory import check_fits
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._columns import Columns
 from gdsurv.data._outcomes import structured
-from gdsurv.data._sampling import Censoring, individuals
+from gdsurv.data._sampling import Censoring, individuals, usual_gap
 from gdsurv.data._subjects import Subjects
 from gdsurv.data._summaries import Summary
 from gdsurv.data._visits import Visits
@@ -49,11 +49,7 @@ class SimulatedVisits:
         self._subjects = own = subjects.take(people)
         self._source = source[subjects.rows_of(people)]
         self._first, self._n_visits = own.first_row[:-1] + waits, own.n_rows - waits
-        has_next = self._source >= 0
-        has_next[own.first_row[1:] - 1] = False
-        gaps = (own.row_end - own.row_time)[has_next]
-        gaps = np.sort(gaps[gaps > 0])
-        self._gap = float(gaps[len(gaps) // 2]) if len(gaps) else np.inf
+        self._gap = usual_gap(own, self._source >= 0)
         self._censoring = Censoring(own.entry, own.exit, own.event)
         self._frame = table.take(np.arange(table.n_rows), design.form.columns)
 

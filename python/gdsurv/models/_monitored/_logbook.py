@@ -20,7 +20,8 @@ _SUMMARIES = ("max", "min", "first", "last", "sum", "count")
 class Logbook:
     """Each of n people's samples of p signals."""
 
-    def __init__(self, n: int, p: int) -> None:
+    def __init__(self, n: int, p: int, first_id: int = 0) -> None:
+        self.first_id = first_id
         self.length = np.zeros(n, dtype=np.int64)
         self.samples = np.empty((0, n, 1 + p))
         """The time, then the signals. Only the first `length` of each person's are set."""
@@ -74,20 +75,24 @@ class _RunningPast(Past):
     """Its `times` and `values` are copied out only if they are asked for."""
 
     _book: Logbook
+    _at: Integers
     _length: int
 
     def __init__(self, book: Logbook, people: Integers) -> None:
-        vars(self).update(person=people.copy(), _book=book, _length=int(book.length[people[0]]))
+        length = int(book.length[people[0]])
+        vars(self).update(
+            person=book.first_id + people, _at=people.copy(), _book=book, _length=length
+        )
 
     def __getattr__(self, name: str) -> Floats:
         if name not in ("times", "values"):
             raise AttributeError(name)
-        samples = self._book.samples[: self._length, self.person].swapaxes(0, 1)
+        samples = self._book.samples[: self._length, self._at].swapaxes(0, 1)
         vars(self).update(times=samples[:, :, 0], values=plain(samples[:, :, 1:]))
         return np.asarray(vars(self)[name])
 
     def _summary(self, name: str) -> Floats:
-        return plain(self._book.summaries[name].take(self.person, axis=0))
+        return plain(self._book.summaries[name].take(self._at, axis=0))
 
     def max(self, default: ArrayLike = 0.0) -> Floats:
         return _or(self._summary("max"), default)

@@ -20,9 +20,10 @@ from gdsurv.models._monitored._advancing import advance
 from gdsurv.models._monitored._coefficients import AXES, Coefficients, read_scheme
 from gdsurv.models._monitored._filter import MonitoredStates, first_state
 from gdsurv.models._monitored._logbook import Logbook
-from gdsurv.models._monitored._simulation import IN_CHUNKS, MonitoredCohort, simulate
+from gdsurv.models._monitored._simulation import MonitoredCohort, simulate
 from gdsurv.models._monitored._stream import MonitoredStream
-from gdsurv.models._recruits import observation_window, random_keys, read_count
+from gdsurv.models._recruits import observation_window, read_count
+from gdsurv.models._study import IN_CHUNKS
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -155,7 +156,7 @@ class MonitoredDiffusionModel:
             observation_window(entry, horizon, censoring, n),
             read_step(step),
             as_array(start, "x0", (own.p,) if np.size(start) == own.p else (n, own.p)),
-            random_keys(random_state)[0],
+            random_state,
             thread_count(n_threads),
             has_entry=entry is not None,
             keeps_paths=paths,
@@ -171,7 +172,7 @@ class MonitoredDiffusionModel:
         time: str | int = "visit_time",
         signals: str | int | Sequence[str | int] | None = None,
         entry: ArrayLike | None = None,
-        scheme: str = "euler",
+        scheme: str = "exact",
         n_threads: int | None = None,
     ) -> MonitoredStates:
         """Estimate Y at each sample from the signals so far, and give their log-likelihood.
@@ -194,10 +195,9 @@ class MonitoredDiffusionModel:
         entry : float or array-like, optional
             The time that `m0` and `gamma0` describe, if `y` does not hold it. By default, that of
             the subject's first sample.
-        scheme : {"euler", "exact"}
+        scheme : {"exact", "euler"}
             "euler" takes a signal's change over a step h to be
             ``N((A0 + A1 m) h, B B' h + A1 gamma A1' h^2)``, which is biased by the order of h.
-            "exact" also lets Y move within the step, at the same cost.
         n_threads : int, optional
             By default, as many as OpenMP's settings and the CPU limit allow.
 
@@ -235,7 +235,7 @@ class MonitoredDiffusionModel:
         n: int | None = None,
         *,
         entry: ArrayLike | None = None,
-        scheme: str = "euler",
+        scheme: str = "exact",
         n_threads: int | None = None,
     ) -> MonitoredStream:
         """Start a filter that takes samples as they arrive, and gives what `filter` would.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,9 +23,10 @@ from gdsurv.models._monitored._coefficients import (
     row_width,
 )
 from gdsurv.models._monitored._logbook import Logbook
+from gdsurv.models._recruits import first_person, random_keys
 from gdsurv.models._states import plain
+from gdsurv.models._study import IN_CHUNKS
 
-IN_CHUNKS = "Use a longer step, or simulate in chunks, each with its own random_state."
 _STEPS_PER_THREAD = 5000
 _VALUES_AT_ONCE = 4_000_000
 # A span within this of a whole number of steps is one.
@@ -56,6 +58,7 @@ class MonitoredCohort:
     sample_times: Floats
     signals: Floats
     paths: Floats | None
+    _first_id: int = field(default=0, repr=False)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -81,7 +84,9 @@ class MonitoredCohort:
         values = dict(zip(default_names(signals.shape[2]), signals[is_there].T, strict=True))
         personal = {"time": self.time, "event": self.event, "entry": self.entry}
         repeated = {name: own[person] for name, own in personal.items() if own is not None}
-        return pd.DataFrame({"id": person, "visit_time": times, **values, **repeated})
+        return pd.DataFrame(
+            {"id": self._first_id + person, "visit_time": times} | values | repeated
+        )
 
 
 def simulate(
@@ -90,7 +95,7 @@ def simulate(
     window: tuple[Floats, Floats],
     step: float,
     x0: Floats,
-    key: NDArray[np.uint64],
+    random_state: Any,
     n_threads: int,
     *,
     has_entry: bool,
@@ -101,12 +106,14 @@ def simulate(
     in_steps = np.broadcast_to((end - entry) / step, n)
     n_samples = np.floor(in_steps.max() + _ROUNDING) + 1
     width = p + k * keeps_paths + (len(entry) > 1) + 3 * (1 + p) * coefficients.uses_past
-    check_fits(8.0 * n_samples * (n * width + 2), "The samples", IN_CHUNKS)
+    check_fits(
+        8.0 * n_samples * (n * width + 2), "The samples", f"{IN_CHUNKS} Or use a longer step."
+    )
     times = entry[:, None] + step * np.arange(n_samples)
     np.minimum(times, end[:, None] if len(entry) > 1 else end.max(), out=times)
     shape = (n, times.shape[1])
     walkers = Walkers(
-        key,
+        random_keys(random_state)[0],
         np.arange(n),
         np.ceil(in_steps - _ROUNDING).astype(np.int64),
         coefficients.start,
@@ -117,7 +124,8 @@ def simulate(
     )
     walkers.state[:, 3 + k :] = walkers.signals[:, 0] = x0
     entry, end = np.broadcast_to(entry, n), np.broadcast_to(end, n)
-    _walk(coefficients, walkers, entry, end, step, n_threads)
+    book = Logbook(n, p, first_person(random_state)) if coefficients.uses_past else None
+    _walk(coefficients, walkers, book, entry, end, step, n_threads)
     if not np.isfinite(walkers.state[:, 3:]).all():
         raise ValueError("Y or a signal overflows before the horizon. Check a1 and the time unit.")
 
@@ -142,6 +150,7 @@ def simulate(
 def _walk(
     coefficients: Coefficients,
     walkers: Walkers,
+    book: Logbook | None,
     entry: Floats,
     end: Floats,
     step: float,
@@ -149,7 +158,6 @@ def _walk(
 ) -> None:
     """Take all steps at once, or with functions as many at a time as can be known ahead."""
     k, p, n_steps = coefficients.k, coefficients.p, walkers.n_steps
-    book = Logbook(len(entry), p) if coefficients.uses_past else None
     first, alive, most = 0, walkers.alive, int(n_steps.max())
     while len(alive):
         if not coefficients.varying:
