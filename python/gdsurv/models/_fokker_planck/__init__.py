@@ -1,0 +1,1 @@
+"""One variable with any drift, diffusion and hazard."""

@@ -1,0 +1,125 @@
+"""Choosing the resolution: finer passes, until two in a row agree."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gdsurv._memory import check_fits
+from gdsurv._typing import Floats
+from gdsurv._warnings import warn
+from gdsurv.data._columns import as_count, as_number
+from gdsurv.data._grid import MOST_STEPS, read_step
+from gdsurv.models._fokker_planck._densities import Resolution
+from gdsurv.models._fokker_planck._process import read_ends
+
+_FEWEST_POINTS = 32
+_FIRST_POINTS = 256
+_N_LEVELS = 7
+_POINTS_WITH_A_STEP = 2048
+_MOST_CONTACT = 1e-5
+# A pass that error control would make longer than this is given up: a refining one by its steps
+# times its points, and any other by its steps.
+_MOST_WORK = 50_000_000
+_MOST_STEPS = 100_000
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """What the user asked of the solver."""
+
+    tolerance: float
+    points: int | None
+    step: float | None
+    y_range: tuple[float, float]
+    domain: tuple[float, float]
+
+    @classmethod
+    def read(
+        cls, tolerance: Any, points: Any, step: Any, y_range: Any, domain: tuple[float, float]
+    ) -> Accuracy:
+        """Check the options."""
+        aim = as_number(tolerance, "tolerance")
+        if not 0 < aim < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, such as 1e-4, not {aim:g}.")
+        count = None if points is None else as_count(points, "points")
+        if count is not None:
+            if count < _FEWEST_POINTS:
+                raise ValueError(f"points must be at least {_FEWEST_POINTS}, not {count}.")
+            check_fits(500.0 * count, f"A grid of {count:,} points", "Use fewer.")
+        low, high = read_ends(y_range, "y_range")
+        walls = max(low, domain[0]), min(high, domain[1])
+        if walls[0] >= walls[1]:
+            raise ValueError(f"y_range={y_range!r} is outside domain={domain}.")
+        return cls(aim, count, None if step is None else read_step(step), walls, domain)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether passes are compared."""
+        return self.points is None and self.step is None
+
+    def passes(self, start: float, end: float, n_threads: int = 1) -> list[Resolution]:
+        """Return the resolutions to try in turn."""
+        duration = end - start or 1.0
+
+        def resolution(points: int, depth: float, *, optional: bool = False) -> Resolution:
+            fineness = points / _FIRST_POINTS
+            tolerance = max(3e-5 / fineness**2.5, 1e-9)
+            longest, order = duration / (24 * math.sqrt(fineness)), 3
+            if self.step is not None:
+                # Only a step that would be far off is cut.
+                tolerance, longest, order = 1e-2, self.step, 2
+            shortest = min(1e-12 * end, longest)
+            spare = _MOST_WORK // points if optional else _MOST_STEPS
+            return Resolution(
+                points, depth, self.y_range, tolerance, longest, shortest, order, spare, n_threads
+            )
+
+        if self.step is not None and duration > MOST_STEPS * self.step:
+            raise ValueError(
+                f"Reaching time {end:g} in steps of {self.step:g} takes more than the limit of "
+                f"{MOST_STEPS:,} steps. Use a longer step, or none."
+            )
+        if not self.is_automatic:
+            return [resolution(8 * math.ceil((self.points or _POINTS_WITH_A_STEP) / 8), 35.0)]
+        first = -1 if self.tolerance >= 1e-3 else 0
+        return [
+            resolution(int(_FIRST_POINTS * 2.0**level), 25 * 1.4 ** max(level, 0), optional=level > 1)
+            for level in range(first, _N_LEVELS)
+        ]
+
+    def warn_of_gap(self, gap: float, where: str) -> None:
+        """Say so if the two finest passes disagree."""
+        if not gap <= self.tolerance:
+            warn(
+                f"The solver did not reach tolerance={self.tolerance:g}: its two finest grids "
+                f"differ by {gap:.1g} {where}. The usual causes are very heavy tails, a jump in a "
+                "coefficient, and survivors who come from the far tail of an earlier density."
+            )
+
+    def warn_of_contact(self, track: NDArray[Any]) -> None:
+        """Say so if mass has met an end of the grid that is no end of the domain."""
+        for side, name in enumerate(("low", "high")):
+            reached = track[f"{name}_contact"] > _MOST_CONTACT
+            if self.y_range[side] != self.domain[side] and reached.any():
+                warn(
+                    f"Mass reaches the edge of the grid at y = {self.y_range[side]:g}, which "
+                    "reflects it. Widen y_range, or leave it out."
+                )
+
+
+def gaps(coarse: Floats, fine: Floats) -> Floats:
+    """Compare the mean, variance and hazard, which are columns, relative to their sizes."""
+    mean, variance, hazard = fine.T
+    sizes = np.column_stack(
+        [
+            np.maximum(np.abs(mean), 0.1 * np.sqrt(variance)),
+            variance + (1e-9 * mean) ** 2,
+            hazard + 1e-6 * np.median(hazard) + 1e-12 * hazard.max(),
+        ]
+    )
+    return np.asarray((np.abs(fine - coarse) / (sizes + 1e-300)).max(axis=1))

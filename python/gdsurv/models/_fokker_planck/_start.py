@@ -1,0 +1,176 @@
+"""The starting density: finding where it lives, and putting it on a mesh."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from gdsurv._typing import Floats, Integers
+from gdsurv.data._columns import as_number
+from gdsurv.models._fokker_planck._densities import Densities, Resolution, on_nodes
+from gdsurv.models._fokker_planck._process import STATE_THE_DOMAIN, Term, accepts, call
+
+_FARTHEST = 1e15
+_SKETCH_POINTS = 4096
+_SKETCH_DEPTH = 100.0
+_NEGLIGIBLE = 25.0
+"""In the log of the density, below its peak."""
+
+
+@cache
+def _sizes() -> Floats:
+    """Return positive numbers of every size: closely spaced ones, and those with three digits."""
+    rounded = np.arange(100, 1000) * 10.0 ** np.arange(-12, 10)[:, None]
+    return np.union1d(np.geomspace(1 / _FARTHEST, _FARTHEST, 70_000), rounded)
+
+
+class Start:
+    """A known state, a SciPy distribution, or a function that is proportional to a density."""
+
+    def __init__(self, initial: Any, domain: tuple[float, float]) -> None:
+        self._initial, self._domain, self.point = initial, domain, None
+        if hasattr(initial, "logpdf"):
+            if callable(initial):
+                raise ValueError("initial must be a frozen distribution, such as norm(0, 1).")
+        elif not callable(initial):
+            if hasattr(initial, "pmf"):
+                raise ValueError("initial must have a density, but this distribution is discrete.")
+            self.point = as_number(initial, "initial, if it is no density,")
+            if not domain[0] <= self.point <= domain[1]:
+                raise ValueError(f"initial={self.point:g} is outside domain={domain}.")
+        elif not accepts(initial, 1):
+            raise ValueError("initial must be a number, a distribution or a function of (y).")
+
+    def on_mesh(self, hazard: Term | None, time: float, resolution: Resolution) -> Densities:
+        """Return one row, on a mesh that also suits the hazard."""
+        low, high = resolution.walls
+        if self.point is not None:
+            if not low <= self.point <= high:
+                raise ValueError(f"initial={self.point:g} is outside y_range. Widen it.")
+            result = Densities.at_points(np.array([self.point]), resolution.points)
+        else:
+            guess = self._sketch
+            inside = (low < guess.nodes) & (guess.nodes < high)
+            if inside.sum() < 16:
+                raise ValueError("The initial density is outside y_range. Widen it.")
+            if not inside.all():
+                ends = max(low, guess.track["low"][0]), min(high, guess.track["high"][0])
+                guess = _bare(guess.nodes[inside], ends)
+            result = self._fit(guess, hazard, time, resolution)
+            lost = self._sketch.mass[~inside].sum()
+            side = "low_contact" if self._sketch.nodes[0, 0] <= low else "high_contact"
+            result.track[side] = np.maximum(result.track[side], lost)
+        result.track["time"], result.track["log_mass"] = time, 0.0
+        return result
+
+    def _fit(
+        self, guess: Densities, hazard: Term | None, time: float, resolution: Resolution
+    ) -> Densities:
+        def hazards(_: Integers, y: Floats) -> Floats:
+            return np.zeros_like(y) if hazard is None else on_nodes(hazard, np.array([time]), y)
+
+        result = guess.refitted(lambda _, y: self._usable_logs(y[0])[None], hazards, resolution)
+        if not np.isfinite(result.track["log_mass"][0]):
+            raise ValueError("initial is too narrow to resolve. Give a known start as one number.")
+        return result
+
+    @cached_property
+    def _sketch(self) -> Densities:
+        y = self._probes()
+        logs = self._logs(y)
+        if not (logs > -np.inf).any():
+            y, logs = self._search_closely(y, logs)
+        for _ in range(4):
+            # A narrow mode may show only its far tail at first.
+            inner = logs[1:-1]
+            sharp = (inner >= logs[:-2]) & (inner >= logs[2:])
+            peaks = np.flatnonzero(sharp & (inner > np.fmin(logs[:-2], logs[2:]) + 0.1))[:1000]
+            near = np.linspace(y[peaks], y[peaks + 2], 200).ravel()
+            if not len(near):
+                break
+            y, first = np.unique(np.append(y, near), return_index=True)
+            logs = np.append(logs, self._logs(near))[first]
+        logs = self._usable_logs(y, logs)
+        alive = np.flatnonzero(logs > -np.inf)
+        low, high = self._domain
+        for end, wall in ((0, low), (-1, high)):
+            weight = logs + np.log(np.abs(y))
+            if np.isinf(wall) and abs(y[end]) >= _FARTHEST and weight[end] > weight.max() - 10:
+                raise ValueError(
+                    f"initial does not fall to zero by y = {y[end]:g}, so it is no density. "
+                    + STATE_THE_DOMAIN
+                )
+        y = y[max(alive[0] - 16, 0) : alive[-1] + 17]
+        gaps = y[1] - y[0], y[-1] - y[-2]
+        guess = _bare(y, (max(low, y[0] - gaps[0]), min(high, y[-1] + gaps[1])))
+        resolution = Resolution(_SKETCH_POINTS, _SKETCH_DEPTH, self._domain)
+        result = self._fit(guess, None, 0.0, resolution)
+        if hasattr(self._initial, "cdf") and result.track["log_mass"][0] < -0.01:
+            raise ValueError(f"initial has mass outside domain={self._domain}. Truncate it.")
+        return result
+
+    def _probes(self) -> Floats:
+        low, high = self._domain
+        sizes = _sizes()
+        parts = [-sizes[::-1], np.zeros(1), sizes]
+        if quantile := getattr(self._initial, "ppf", getattr(self._initial, "icdf", None)):
+            marks = quantile(np.linspace(0.001, 0.999, 21))
+            near = sizes[::50] * (marks[-1] - marks[0])
+            parts = [np.linspace(marks[0], marks[-1], 1000), marks[0] - near, marks[-1] + near]
+        if np.isfinite(high - low):
+            parts.append(np.linspace(low, high, 20_000))
+        parts += [low + sizes[::10], high - sizes[::10]]
+        y = np.concatenate(parts)
+        return np.unique(y[(low < y) & (y < high)])
+
+    def _search_closely(self, y: Floats, logs: Floats) -> tuple[Floats, Floats]:
+        """Look for a density that is narrow and far from zero, a power of ten at a time."""
+        decade = np.geomspace(1, 10, 500_000)
+        for power in sorted(range(-9, 10), key=abs):
+            for fine in (decade * 10.0**power, -decade[::-1] * 10.0**power):
+                fine = fine[(self._domain[0] < fine) & (fine < self._domain[1])]
+                if len(fine) and ((found := self._logs(fine)) > -np.inf).any():
+                    return fine, found
+        self._usable_logs(y, logs)
+        raise ValueError(
+            "initial is zero wherever it was tried. If it is very narrow, give a frozen "
+            "scipy.stats distribution, or one number for a known start."
+        )
+
+    def _logs(self, y: Floats) -> Floats:
+        """Return the log density, with NaN for a negative one and zero at an exact pole."""
+        function = getattr(self._initial, "logpdf", self._initial)
+        values = np.broadcast_to(call(function, "initial", len(y), y.copy()), len(y)).astype(float)
+        logs = values if function is not self._initial else np.log(values)
+        poles = np.isposinf(logs)
+        poles[1:] &= ~np.isposinf(logs[:-1])
+        poles[:-1] &= ~np.isposinf(logs[1:])
+        return np.where(poles, -np.inf, logs)
+
+    def _usable_logs(self, y: Floats, logs: Floats | None = None) -> Floats:
+        """Refuse NaN, unless it only borders on places where the density has died away."""
+        logs = self._logs(y) if logs is None else logs
+        bad = ~(logs < np.inf)
+        if not bad.any():
+            return logs
+        logs = np.where(bad, -np.inf, logs)
+        beside = np.maximum(np.append(logs[1:], -np.inf), np.append(-np.inf, logs[:-1]))
+        at = np.argmax(np.where(bad, np.maximum(beside, -1e300), -np.inf))
+        if beside[at] >= logs.max() - _NEGLIGIBLE:
+            value = np.ravel(getattr(self._initial, "pdf", self._initial)(y[[at]]))[0]
+            raise ValueError(
+                f"initial is {'NaN' if np.isnan(value) else f'{value:g}'} at state y = {y[at]:g}, "
+                f"but a density is a number of zero or more. {STATE_THE_DOMAIN}"
+            )
+        return logs
+
+
+def _bare(y: Floats, ends: tuple[float, float]) -> Densities:
+    """Return a mesh with no density yet, dropping a few nodes to fill whole vectors."""
+    spare = len(y) % 8
+    nodes = np.delete(y, 1 + 2 * np.arange(spare))[None]
+    result = Densities(nodes, np.empty_like(nodes), Densities.at_points(y[:1], 1).tracks)
+    result.track["low"], result.track["high"] = ends
+    return result
