@@ -239,7 +239,8 @@ cdef inline double sampling_error(
                 + load(s.drift + 2 * s.stride + i)
             )
             moved += 0.3 * weight * absolute(shift)
-    cdef double scale = scalar_sqrt(variance) + 1e-2 * lane_sum(way) + 1e-8 * fabs(track.mean)
+    cdef double scale = scalar_sqrt(variance) if variance > 0 else 1e-2 * fabs(track.mean)
+    scale += 1e-2 * lane_sum(way) + 1e-8 * fabs(track.mean)
     cdef double error = max(lane_sum(moved) - 1e-15 * fabs(track.mean), 0) / (scale + 1e-300)
     error += lane_sum(killed) / max(cumulative, 1)
     if variance > 0:

@@ -32,7 +32,7 @@ cdef struct Track:
     double mean
     double variance
     double units
-    double low_contact  # the most density at each end so far, per standard deviation
+    double low_contact  # the most that has touched each end so far
     double high_contact
     double faulty  # 1 + the stage at which a coefficient is unusable, or 0
     double peclet

@@ -43,14 +43,23 @@ cdef bint mend_stage(const Stages* s, const double* mass, int stage) noexcept no
     )
 
 
+cdef double contact(
+    Mesh mesh, const double* mass, const double* width, Spread spread, Py_ssize_t end
+) noexcept nogil:
+    """The share of the mass or the variance that a wider mesh might find past one end."""
+    cdef double deviation = sqrt(spread.variance), distance = fabs(mesh.y[end] - spread.mean)
+    if deviation < width[end] * 1e-100:
+        return 0
+    return mass[end] / width[end] * (deviation + 0.01 * distance * (distance / deviation) ** 2)
+
+
 cdef void take_stock(Track* track, Mesh mesh, const double* mass, double* width) noexcept nogil:
     cdef Spread spread = spread_of(mesh.y, mass, mesh.n)
-    cdef double deviation = sqrt(spread.variance)
     fill_widths(mesh, width)
     track.low, track.high = mesh.low, mesh.high
     track.mean, track.variance = spread.mean, spread.variance
-    track.low_contact = max(track.low_contact, deviation * mass[0] / width[0])
-    track.high_contact = max(track.high_contact, deviation * mass[mesh.n - 1] / width[mesh.n - 1])
+    track.low_contact = max(track.low_contact, contact(mesh, mass, width, spread, 0))
+    track.high_contact = max(track.high_contact, contact(mesh, mass, width, spread, mesh.n - 1))
 
 
 cdef Survey judge(
@@ -260,6 +269,10 @@ cdef void advance_one(
     for i from 0 <= i < s.n by LANES:
         change += absolute(load(work.ends + i) - load(mass + i))
     cdef double strain = max(error / rules.tolerance, (lane_sum(change) / 0.35) ** 3)
+    if (mesh.low > rules.lowest and work.ends[0] > 1e-9 + 3 * mass[0]) or (
+        mesh.high < rules.highest and work.ends[s.n - 1] > 1e-9 + 3 * mass[s.n - 1]
+    ):
+        strain = max(strain, 10)
     if accepts(track, rules, strain if total > 0 and error == error else INFINITY):
         pass_time(track, log(total) - cumulative)
         memcpy(y, mesh.y, 8 * s.n)

@@ -20,11 +20,14 @@ from gdsurv.models._fokker_planck._process import read_ends
 _FEWEST_POINTS = 32
 _FIRST_POINTS = 256
 _N_LEVELS = 7
+_DEEPER = 1.3
+GAIN = 3.2
+"""How much less error a pass has than the one before: twice the points, over deeper tails."""
 _POINTS_WITH_A_STEP = 2048
 _MOST_CONTACT = 1e-5
 # A pass that error control would make longer than this is given up: a refining one by its steps
 # times its points, and any other by its steps.
-_MOST_WORK = 50_000_000
+_MOST_WORK = 20_000_000
 _MOST_STEPS = 100_000
 
 
@@ -73,7 +76,7 @@ class Accuracy:
             if self.step is not None:
                 # Only a step that would be far off is cut.
                 tolerance, longest, order = 1e-2, self.step, 2
-            shortest = min(1e-12 * end, longest)
+            shortest = min(1e-12 * max(end, duration), longest)
             spare = _MOST_WORK // points if optional else _MOST_STEPS
             return Resolution(
                 points, depth, self.y_range, tolerance, longest, shortest, order, spare, n_threads
@@ -86,10 +89,10 @@ class Accuracy:
             )
         if not self.is_automatic:
             return [resolution(8 * math.ceil((self.points or _POINTS_WITH_A_STEP) / 8), 35.0)]
-        first = -1 if self.tolerance >= 1e-3 else 0
+        fewest = _FIRST_POINTS // 2 if self.tolerance >= 1e-3 else _FIRST_POINTS
         return [
-            resolution(int(_FIRST_POINTS * 2.0**level), 25 * 1.4 ** max(level, 0), optional=level > 1)
-            for level in range(first, _N_LEVELS)
+            resolution(fewest << level, 25 * _DEEPER**level, optional=level > 1)
+            for level in range(_N_LEVELS)
         ]
 
     def warn_of_gap(self, gap: float, where: str) -> None:
@@ -97,18 +100,24 @@ class Accuracy:
         if not gap <= self.tolerance:
             warn(
                 f"The solver did not reach tolerance={self.tolerance:g}: its two finest grids "
-                f"differ by {gap:.1g} {where}. The usual causes are very heavy tails, a jump in a "
+                f"differ by {gap:.2g} {where}. The usual causes are very heavy tails, a jump in a "
                 "coefficient, and survivors who come from the far tail of an earlier density."
             )
 
     def warn_of_contact(self, track: NDArray[Any]) -> None:
         """Say so if mass has met an end of the grid that is no end of the domain."""
         for side, name in enumerate(("low", "high")):
-            reached = track[f"{name}_contact"] > _MOST_CONTACT
-            if self.y_range[side] != self.domain[side] and reached.any():
+            if not (track[f"{name}_contact"] > _MOST_CONTACT).any():
+                continue
+            if self.y_range[side] != self.domain[side]:
                 warn(
                     f"Mass reaches the edge of the grid at y = {self.y_range[side]:g}, which "
                     "reflects it. Widen y_range, or leave it out."
+                )
+            elif math.isinf(self.domain[side]):
+                warn(
+                    f"Mass reaches the {name} edge of the grid, which could not keep up with it. "
+                    "Check that Y has a finite variance, or use more points or shorter steps."
                 )
 
 
@@ -117,7 +126,7 @@ def gaps(coarse: Floats, fine: Floats) -> Floats:
     mean, variance, hazard = fine.T
     sizes = np.column_stack(
         [
-            np.maximum(np.abs(mean), 0.1 * np.sqrt(variance)),
+            np.maximum(np.abs(mean), 0.03 * np.sqrt(variance)),
             variance + (1e-9 * mean) ** 2,
             hazard + 1e-6 * np.median(hazard) + 1e-12 * hazard.max(),
         ]

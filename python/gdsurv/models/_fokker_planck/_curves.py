@@ -10,7 +10,7 @@ import numpy as np
 
 from gdsurv._memory import check_fits
 from gdsurv._typing import Floats, Integers
-from gdsurv.models._fokker_planck._accuracy import Accuracy, gaps
+from gdsurv.models._fokker_planck._accuracy import GAIN, Accuracy, gaps
 from gdsurv.models._fokker_planck._densities import Densities, Resolution, StandstillError
 from gdsurv.models._fokker_planck._grid import on_one_grid
 from gdsurv.models._fokker_planck._process import Process
@@ -22,14 +22,9 @@ class Solution(NamedTuple):
     """One pass, with a row for each of some increasing times."""
 
     densities: Densities
-    hazard: Floats
+    curves: Floats
+    """(times, 4) The mean, variance, hazard and cumulative hazard."""
     resolution: Resolution
-
-    @property
-    def summary(self) -> Floats:
-        """The columns that `gaps` compares."""
-        track = self.densities.track
-        return np.column_stack([track["mean"], track["variance"], self.hazard])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -80,6 +75,7 @@ def solve(
     """Follow the density to some increasing times, as finely as `accuracy` asks."""
     first, *finer = accuracy.passes(origin, times[-1])
     solution, gap = _one_pass(process, start, origin, times, first), np.zeros(len(times))
+    limit = None
     for level, resolution in enumerate(finer):
         try:
             previous, solution = solution, _one_pass(process, start, origin, times, resolution)
@@ -87,14 +83,25 @@ def solve(
             if not level:
                 raise
             break
-        coarse, fine = (s.densities.track["log_mass"] for s in (previous, solution))
-        gap = np.abs(fine - coarse) / np.maximum(-0.1 * fine, 1)
-        gap = np.maximum(gap, gaps(previous.summary, solution.summary))
+        gap = _gaps(previous.curves, solution.curves)
         if gap.max() <= accuracy.tolerance:
             break
+        # Richardson's extrapolation, trusted once it is both small and steady.
+        earlier, limit = limit, solution.curves + (solution.curves - previous.curves) / (GAIN - 1)
+        limit[:, 1:] = np.maximum(limit[:, 1:], 0.0)
+        if earlier is not None:
+            doubt = np.maximum(_gaps(earlier, limit), 0.1 * gap)
+            if doubt.max() <= accuracy.tolerance:
+                solution, gap = solution._replace(curves=limit), doubt
+                break
     accuracy.warn_of_gap(gap.max(), f"at time {times[np.argmax(gap)]:g}")
     accuracy.warn_of_contact(solution.densities.track)
     return solution
+
+
+def _gaps(coarse: Floats, fine: Floats) -> Floats:
+    in_survival = np.abs(fine[:, 3] - coarse[:, 3]) / np.maximum(0.1 * fine[:, 3], 1)
+    return np.asarray(np.maximum(in_survival, gaps(coarse[:, :3], fine[:, :3])))
 
 
 def _one_pass(
@@ -106,23 +113,25 @@ def _one_pass(
     for row, time in enumerate(times):
         state.evolve(process, time, resolution)
         kept[row : row + 1], hazard[row] = state, state.mean_hazard(process.hazard)[0]
-    return Solution(kept, hazard, resolution)
+    curves = (kept.track["mean"], kept.track["variance"], hazard, 0.0 - kept.track["log_mass"])
+    return Solution(kept, np.column_stack(curves), resolution)
 
 
 def moments(
     process: Process, start: Start, origin: float, entry: float, times: Floats, accuracy: Accuracy
 ) -> DensityMoments:
     """Return the curves at times in any order, among those alive at entry."""
-    stops, rows = np.unique(np.append(times, entry), return_inverse=True)
-    solution, rows = solve(process, start, origin, stops, accuracy), rows[:-1]
-    log_mass = solution.densities.track["log_mass"]
-    mean, variance, hazard = solution.summary[rows].T.copy()
+    stops = np.unique(times if entry == origin and len(times) else np.append(times, entry))
+    solution, rows = solve(process, start, origin, stops, accuracy), np.searchsorted(stops, times)
+    mean, variance, hazard, cumulative = solution.curves[rows].T.copy()
+    if entry > origin:
+        cumulative -= solution.curves[0, 3]
     return DensityMoments(
         times,
         mean,
         variance,
         hazard,
-        log_mass[0] - log_mass[rows],
+        cumulative,
         _solution=solution,
         _rows=rows,
         _accuracy=accuracy,

@@ -71,8 +71,8 @@ class Densities:
 
     def __init__(self, nodes: Floats, mass: Floats, tracks: Floats) -> None:
         self.nodes, self.mass, self.tracks = nodes, mass, tracks
-        self.track: NDArray[Any] = tracks.view(_TRACK)[:, 0]
-        self.n_extra_steps = 0.0
+        self._extra_steps = 0.0
+        self._stages, self._scratch = np.empty((4, 5, 0, 0)), np.empty((0, 0))
 
     @classmethod
     def at_points(cls, values: Floats, points: int) -> Densities:
@@ -83,6 +83,11 @@ class Densities:
         for name in ("low", "high", "mean"):
             result.track[name] = values
         return result
+
+    @property
+    def track(self) -> NDArray[Any]:
+        """A view of `tracks` with named fields."""
+        return self.tracks.view(_TRACK)[:, 0]
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -159,38 +164,38 @@ class Densities:
         time, stop, span = track["time"], track["stop"], track["span"]
         stop[:] = stops
         track["step"][track["step"] == 0] = resolution.longest
-        self.n_extra_steps -= 2 + 2 * (stop - time).max() / resolution.longest
+        self._extra_steps -= 2 + 2 * (stop - time).max() / resolution.longest
         rows, n_crawling, points = np.flatnonzero(time < stop), 0, self.nodes.shape[1]
-        stages, scratch = np.empty((4, 5, 0, points)), resolution.scratch(len(rows), points)
+        drift, diffusion, hazard = process.terms
         while len(rows):
-            if stages.shape[2] != len(rows):
-                stages = np.empty((4, 5, len(rows), points))
-                nodes, *values = flat = stages.reshape(4, 5, -1)
-                # Users' functions get views that they cannot write to.
-                nodes.flags.writeable = False
-                held = None if x is None else x[rows].repeat(points)
+            if self._stages.shape[2] != len(rows):
+                self._stages = np.empty((4, 5, len(rows), points))
+                self._scratch = resolution.scratch(len(rows), points)
+            stages, scratch = self._stages, self._scratch
             stages[0, 0] = self.nodes[rows]
-            start = shared_time(time[rows] + _INWARDS[0] * stop[rows])
-            for term, value in zip(process.terms, values, strict=True):
-                value[0] = term(start, nodes[0], held)
+            nodes, a, b, mu = stages.reshape(4, 5, -1)
+            nodes.flags.writeable = False
+            held = None if x is None else x[rows].repeat(points)
+            clock = time[rows] + _INWARDS * stop[rows]
+            t, y = shared_time(clock[0]), nodes[0]
+            a[0], b[0], mu[0] = drift(t, y, held), diffusion(t, y, held), hazard(t, y, held)
             kernel.plan(rules, rows, self.tracks, self.mass, stages, scratch)
-            clock = time[rows] + _QUARTERS * span[rows] + _INWARDS * stop[rows]
+            clock += _QUARTERS * span[rows]
             times = clock[:, 0] if len(rows) == 1 else [shared_time(stage) for stage in clock]
-            if track["carried"][rows].any():
+            if np.count_nonzero(track["carried"][rows]):
                 for stage, quarter in enumerate((0, 2, 2, 4)):
                     if stage:
-                        flat[1, stage] = process.drift(times[quarter], nodes[stage], held)
+                        a[stage] = drift(times[quarter], nodes[stage], held)
                     kernel.carry(rules, rows, self.tracks, self.mass, stages, stage, len(scratch))
-            for stage in range(1, 5):
-                t, y = times[stage], nodes[stage]
-                for term, value in zip(process.terms, values, strict=True):
-                    value[stage] = term(t, y, held)
+            for k in range(1, 5):
+                t, y = times[k], nodes[k]
+                a[k], b[k], mu[k] = drift(t, y, held), diffusion(t, y, held), hazard(t, y, held)
             kernel.advance(rules, rows, self.tracks, self.nodes, self.mass, stages, scratch)
-            if track["faulty"].any():
+            if np.count_nonzero(track["faulty"]):
                 self._refuse_stage(process, rows, stages, clock)
-            self.n_extra_steps += 1
+            self._extra_steps += 1
             n_crawling = n_crawling + 1 if track["step"][rows].min() < resolution.shortest else 0
-            if n_crawling > _MOST_CRAWLING or self.n_extra_steps > resolution.spare_steps:
+            if n_crawling > _MOST_CRAWLING or self._extra_steps > resolution.spare_steps:
                 self._refuse_standstill(rows[np.argmin(track["step"][rows])])
             rows = rows[time[rows] < stop[rows]]
 

@@ -16,7 +16,13 @@ from gdsurv.data._messages import name_rows, refuse_rows
 from gdsurv.data._subjects import Subjects
 from gdsurv.data._visits import Visits
 from gdsurv.models._fokker_planck._accuracy import Accuracy, gaps
-from gdsurv.models._fokker_planck._densities import Densities, LogDensity, Resolution, StandstillError, on_nodes
+from gdsurv.models._fokker_planck._densities import (
+    Densities,
+    LogDensity,
+    Resolution,
+    StandstillError,
+    on_nodes,
+)
 from gdsurv.models._fokker_planck._grid import on_one_grid
 from gdsurv.models._fokker_planck._process import (
     Process,

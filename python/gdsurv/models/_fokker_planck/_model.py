@@ -20,8 +20,9 @@ from gdsurv.models._fokker_planck._accuracy import Accuracy
 from gdsurv.models._fokker_planck._curves import DensityMoments, moments
 from gdsurv.models._fokker_planck._filter import DensityStates, Filter, Readings
 from gdsurv.models._fokker_planck._process import Process, Term, read_ends
-from gdsurv.models._fokker_planck._simulation import Request, simulate
+from gdsurv.models._fokker_planck._simulation import simulate
 from gdsurv.models._fokker_planck._start import Start
+from gdsurv.models._fokker_planck._walk import Request
 from gdsurv.models._recruits import observation_window, read_count
 from gdsurv.models._study import IN_CHUNKS
 
@@ -181,7 +182,7 @@ class FokkerPlanckModel:
             Whoever is alive then is censored.
         step : float, optional
             The length of a step, and the spacing of kept paths. By default a 500th of the time
-            covered, or less if the drift is steep.
+            covered, or less if the model changes fast.
         visits : float, array-like of shape (visits,), or n sequences, optional
             As in `DiffusionModel.simulate`. Without them, a watched X is reported at every step.
         noise_variance : float

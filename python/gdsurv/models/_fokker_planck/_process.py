@@ -23,9 +23,9 @@ def call(function: Callable[..., Any], name: str, size: int, *arguments: Any) ->
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} failed on an array of states ({error}). Write it with NumPy: np.exp for "
-            "math.exp, and np.where for a condition on y."
+            "math.exp, np.where for a condition on y, and no change to y in place."
         ) from error
-    if result.dtype.kind not in "biuf" or result.shape not in ((), (1,), (size,)):
+    if result.dtype.kind not in "fbiu" or result.shape not in ((size,), (), (1,)):
         raise ValueError(
             f"{name} must return one real number or one for each of the {size:,} states, not "
             f"{result.dtype} of shape {result.shape}."
@@ -38,21 +38,24 @@ def accepts(function: Callable[..., Any], n_arguments: int) -> bool:
     if isinstance(function, np.ufunc):
         return function.nin == n_arguments
     try:
-        signature = inspect.signature(getattr(function, "pyfunc", function))
-    except (TypeError, ValueError):
-        return True
-    try:
-        signature.bind(*range(n_arguments))
+        _signature(function).bind(*range(n_arguments))
     except TypeError:
         return False
     return True
+
+
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    try:
+        return inspect.signature(getattr(function, "pyfunc", function))
+    except (TypeError, ValueError):
+        return inspect.signature(lambda *_: None)
 
 
 class Term:
     """A number, or a function of a time and some arrays."""
 
     def __init__(self, value: Any, name: str, *forms: str) -> None:
-        """`forms` are the lists of arguments that it may take, the preferred first."""
+        """`forms` are the lists of arguments that it may take, the shortest first."""
         self.name, self._takes_times = name, True
         self._function = value if callable(value) else None
         self.constant = None if callable(value) else np.array(as_number(value, name))
@@ -60,6 +63,8 @@ class Term:
         if callable(value) and not usable:
             wanted = " or ".join(f"({form})" for form in forms)
             raise ValueError(f"{name} must be a number or a function of {wanted}.")
+        if len(usable) > 1 and "x" in _signature(value).parameters:
+            usable.reverse()
         self.n_arrays = usable[0].count(",") if usable else 0
 
     def __call__(self, t: Any, *arrays: Any) -> Floats:
@@ -73,8 +78,8 @@ class Term:
         if self._takes_times:
             try:
                 return call(self._function, self.name, size, t.repeat(size // len(t)), *arrays)
-            except (ValueError, IndexError):
-                # Such as math.exp(t), or `if t < 50`.
+            except Exception:
+                # Such as math.exp(t), or `if t < 50`. A real fault will show again below.
                 self._takes_times = False
         result = np.empty((len(t), size // len(t)))
         parts = zip(t, *(array.reshape(result.shape) for array in arrays), strict=True)

@@ -13,7 +13,7 @@ from gdsurv.models._fokker_planck._densities import Densities, Resolution, on_no
 from gdsurv.models._fokker_planck._process import STATE_THE_DOMAIN, Term, accepts, call
 
 _FARTHEST = 1e15
-_SKETCH_POINTS = 4096
+_SKETCH_POINTS = 2048
 _SKETCH_DEPTH = 100.0
 _NEGLIGIBLE = 25.0
 """In the log of the density, below its peak."""
@@ -32,8 +32,8 @@ class Start:
     def __init__(self, initial: Any, domain: tuple[float, float]) -> None:
         self._initial, self._domain, self.point = initial, domain, None
         if hasattr(initial, "logpdf"):
-            if callable(initial):
-                raise ValueError("initial must be a frozen distribution, such as norm(0, 1).")
+            if getattr(initial, "numargs", 0):
+                raise ValueError("initial must be a frozen distribution, such as gamma(2).")
         elif not callable(initial):
             if hasattr(initial, "pmf"):
                 raise ValueError("initial must have a density, but this distribution is discrete.")
@@ -82,6 +82,7 @@ class Start:
         logs = self._logs(y)
         if not (logs > -np.inf).any():
             y, logs = self._search_closely(y, logs)
+        y, logs = _thinned(y, logs)
         for _ in range(4):
             # A narrow mode may show only its far tail at first.
             inner = logs[1:-1]
@@ -95,8 +96,8 @@ class Start:
         logs = self._usable_logs(y, logs)
         alive = np.flatnonzero(logs > -np.inf)
         low, high = self._domain
+        weight = logs + np.log(np.abs(y))
         for end, wall in ((0, low), (-1, high)):
-            weight = logs + np.log(np.abs(y))
             if np.isinf(wall) and abs(y[end]) >= _FARTHEST and weight[end] > weight.max() - 10:
                 raise ValueError(
                     f"initial does not fall to zero by y = {y[end]:g}, so it is no density. "
@@ -121,9 +122,9 @@ class Start:
             parts = [np.linspace(marks[0], marks[-1], 1000), marks[0] - near, marks[-1] + near]
         if np.isfinite(high - low):
             parts.append(np.linspace(low, high, 20_000))
-        parts += [low + sizes[::10], high - sizes[::10]]
-        y = np.concatenate(parts)
-        return np.unique(y[(low < y) & (y < high)])
+        y = np.concatenate([*parts, low + sizes[::10], high - sizes[::10]])
+        y = y[(low < y) & (y < high)]
+        return y if (y[1:] > y[:-1]).all() else np.unique(y)
 
     def _search_closely(self, y: Floats, logs: Floats) -> tuple[Floats, Floats]:
         """Look for a density that is narrow and far from zero, a power of ten at a time."""
@@ -140,14 +141,13 @@ class Start:
         )
 
     def _logs(self, y: Floats) -> Floats:
-        """Return the log density, with NaN for a negative one and zero at an exact pole."""
+        """Return the log density, taking NaN for a negative density and none at an exact pole."""
         function = getattr(self._initial, "logpdf", self._initial)
         values = np.broadcast_to(call(function, "initial", len(y), y.copy()), len(y)).astype(float)
         logs = values if function is not self._initial else np.log(values)
-        poles = np.isposinf(logs)
-        poles[1:] &= ~np.isposinf(logs[:-1])
-        poles[:-1] &= ~np.isposinf(logs[1:])
-        return np.where(poles, -np.inf, logs)
+        infinite = np.pad(logs == np.inf, 1)
+        logs[infinite[1:-1] & ~infinite[:-2] & ~infinite[2:]] = -np.inf
+        return logs
 
     def _usable_logs(self, y: Floats, logs: Floats | None = None) -> Floats:
         """Refuse NaN, unless it only borders on places where the density has died away."""
@@ -165,6 +165,15 @@ class Start:
                 f"but a density is a number of zero or more. {STATE_THE_DOMAIN}"
             )
         return logs
+
+
+def _thinned(y: Floats, logs: Floats) -> tuple[Floats, Floats]:
+    """Drop most of the probes where the density is all but level."""
+    steep = (np.abs(np.diff(logs)) > 0.01) | np.diff(np.isfinite(logs)) | np.diff(np.isnan(logs))
+    keep = np.append(steep, True)
+    keep[1:] |= steep
+    keep[::16] = True
+    return y[keep], logs[keep]
 
 
 def _bare(y: Floats, ends: tuple[float, float]) -> Densities:
