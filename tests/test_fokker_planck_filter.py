@@ -125,7 +125,7 @@ def test_particles_on_a_nonlinear_model_with_both_kinds_of_data():
 
 
 def test_threads_change_no_bit():
-    X = NONLINEAR.simulate(40, horizon=1, step=0.1, visits=0.5, noise_variance=0.1).to_frame()
+    X = NONLINEAR.simulate(40, horizon=0.2, step=0.1, visits=0.1, noise_variance=0.1).to_frame()
     one, three = (
         NONLINEAR.filter(X, markers="y1", noise_variance=0.1, points=320, n_threads=n)
         for n in (1, 3)

@@ -222,7 +222,7 @@ def test_mass_at_the_edge_warns():
 
 
 def test_a_missed_tolerance_warns():
-    with pytest.warns(UserWarning, match=r"did not reach tolerance=1e-12.*at time 0"):
+    with pytest.warns(UserWarning, match=r"did not reach tolerance=1e-12.*by time 0"):
         Model(0, 0, 0, stats.expon()).moments([0], tolerance=1e-12)
 
 

@@ -87,6 +87,15 @@ def test_walls_reflect():
     assert stats.kstest(y, stats.halfnorm.cdf).pvalue > 1e-3
 
 
+def test_a_wall_where_the_diffusion_vanishes_adds_no_drift():
+    """A square-root process that is at zero much of the time."""
+    terms = (lambda t, y: 0.3 * (0.05 - y), lambda t, y: 0.4 * np.sqrt(y), 0, 0.05)
+    y = Model(*terms, domain=(0, None)).simulate(20_000, 5, step=0.05, paths=True).exit_state
+    assert y.min() >= 0
+    assert_mean(y, 0.05)
+    assert_mean((y - 0.05) ** 2, 0.05 * 0.16 / 0.6 * -np.expm1(-3))
+
+
 def test_each_person_has_their_own_stream():
     study = {"horizon": 1, "step": 0.25, "visits": [0.6], "noise_variance": 1, "random_state": 5}
     many, threaded = (NONLINEAR.simulate(40_000, n_threads=n, **study) for n in (1, 3))

@@ -4,14 +4,15 @@ from numpy.typing import NDArray
 from gdcore.layout import Floats
 
 # A `state` is (y, span, drift, diffusion) at the start of a step, each (n,) and maybe broadcast.
-# The ends of `domain` reflect.
+# `walls` is the domain's ends, which reflect, then those again if the diffusion vanishes there
+# and otherwise infinities.
 
 def draw_starts(key: NDArray[np.uint64], person: Floats, draws: Floats) -> None:
     """Fill `draws`, (2, n), with a uniform and a unit exponential for each person's number."""
 
 def predict(
     state: tuple[Floats, ...],
-    domain: tuple[float, float],
+    walls: tuple[float, ...],
     key: NDArray[np.uint64],
     person: Floats,
     number: float,
@@ -26,7 +27,7 @@ def predict(
 
 def correct(
     state: tuple[Floats, ...],
-    domain: tuple[float, float],
+    walls: tuple[float, ...],
     later: tuple[Floats, ...],
     y: Floats,
     n_threads: int,

@@ -4,10 +4,13 @@ from cython.parallel cimport prange
 from libc.stdint cimport uint64_t
 
 from gdcore.columns cimport Column, column, gather, scatter
-from gdcore.simd cimport LANES, at_least, at_most, less, select, splat, sqrt, vec, vectors
+from gdcore.simd cimport (
+    LANES, absolute, any_lane, at_least, at_most, less, mask, select, splat, sqrt, vec, vectors,
+)
 from gdcore.streams cimport (
     Key, Pair, Stream, branch, draw_exponential, draw_normals, draw_uniform, key_from, open_stream,
 )
+from gdcore.vector_math cimport exp, log
 
 
 cdef struct Step:
@@ -17,6 +20,8 @@ cdef struct Step:
     Column diffusion
     double lowest
     double highest
+    double soft_low  # the walls at which the diffusion vanishes; otherwise infinite
+    double soft_high
 
 
 cdef struct Rows:
@@ -32,6 +37,25 @@ cdef inline vec reflect(const Step* step, vec y) noexcept nogil:
     y = select(less(y, step.lowest), 2 * step.lowest - y, y)
     y = select(less(step.highest, y), 2 * step.highest - y, y)
     return at_most(at_least(y, step.lowest), step.highest)
+
+
+cdef inline vec keep_off_soft_walls(
+    const Step* step, Py_ssize_t first, vec normal, vec otherwise
+) noexcept nogil:
+    """Near such a wall a mirror would add drift, so take a lognormal with Euler's moments."""
+    cdef vec span = gather(&step.span, first)
+    cdef vec centre = gather(&step.y, first) + gather(&step.drift, first) * span
+    cdef vec spread = absolute(gather(&step.diffusion, first)) * sqrt(span)
+    cdef mask lower = less(centre - step.soft_low, step.soft_high - centre)
+    cdef vec room = select(lower, centre - step.soft_low, step.soft_high - centre)
+    cdef mask near = less(room, 4.0 * spread)
+    if not any_lane(near):
+        return reflect(step, otherwise)
+    room = at_least(room, 1e-150)
+    cdef vec shape = at_most(log(1.0 + (spread / room) * (spread / room)), 100.0)
+    room *= exp(sqrt(shape) * normal - 0.5 * shape)
+    cdef vec y = select(lower, step.soft_low + room, step.soft_high - room)
+    return reflect(step, select(near, y, otherwise))
 
 
 cdef inline void start_lanes(
@@ -50,7 +74,8 @@ cdef inline void predict_lanes(
     cdef vec span = gather(&step.span, first)
     cdef vec centre = gather(&step.y, first) + gather(&step.drift, first) * span
     cdef vec spread = gather(&step.diffusion, first) * sqrt(span)
-    put(out, 0, first, reflect(step, centre + spread * normals.first))
+    cdef vec euler = centre + spread * normals.first
+    put(out, 0, first, keep_off_soft_walls(step, first, normals.first, euler))
     put(out, 1, first, reflect(step, centre + spread))
     put(out, 2, first, reflect(step, centre - spread))
     put(out, 3, first, normals.first)
@@ -64,16 +89,17 @@ cdef inline void correct_lanes(
     cdef vec above = gather(later + 1, first), below = gather(later + 2, first)
     cdef vec noise = (above + below + 2.0 * gather(&step.diffusion, first)) * normal
     noise += (above - below) * (normal * normal - 1.0)
-    put(out, 0, first, reflect(
-        step,
+    put(out, 0, first, keep_off_soft_walls(
+        step, first, normal,
         gather(&step.y, first) + 0.5 * (gather(&step.drift, first) + gather(later, first)) * span
         + 0.25 * sqrt(span) * noise,
     ))
 
 
-cdef Step step_from(tuple state, tuple domain) except *:
+cdef Step step_from(tuple state, tuple walls) except *:
     return Step(
-        column(state[0]), column(state[1]), column(state[2]), column(state[3]), domain[0], domain[1]
+        column(state[0]), column(state[1]), column(state[2]), column(state[3]),
+        walls[0], walls[1], walls[2], walls[3],
     )
 
 
@@ -88,11 +114,11 @@ def draw_starts(const uint64_t[::1] key, const double[:] person, double[:, ::1] 
 
 
 def predict(
-    tuple state, tuple domain, const uint64_t[::1] key, const double[:] person, double number,
+    tuple state, tuple walls, const uint64_t[::1] key, const double[:] person, double number,
     double[:, ::1] supports, int n_threads,
 ):
     """See density_paths.pyi."""
-    cdef Step step = step_from(state, domain)
+    cdef Step step = step_from(state, walls)
     cdef Key words = key_from(key)
     cdef Column people = column(person)
     cdef Rows out = Rows(&supports[0, 0], people.length)
@@ -101,13 +127,13 @@ def predict(
         predict_lanes(&step, words, &people, number, first, out)
 
 
-def correct(tuple state, tuple domain, tuple later, double[::1] y, int n_threads):
+def correct(tuple state, tuple walls, tuple later, double[::1] y, int n_threads):
     """See density_paths.pyi."""
-    cdef Step step = step_from(state, domain)
+    cdef Step step = step_from(state, walls)
     cdef Column[4] columns
     cdef Rows out = Rows(&y[0], y.shape[0])
-    cdef Py_ssize_t first
-    for first in range(4):
-        columns[first] = column(later[first])
+    cdef Py_ssize_t first, j
+    for j in range(4):
+        columns[j] = column(later[j])
     for first in prange(0, out.length, LANES, nogil=True, num_threads=n_threads):
         correct_lanes(&step, columns, first, out)

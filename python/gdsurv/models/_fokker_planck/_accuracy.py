@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gdsurv._memory import check_fits
-from gdsurv._typing import Floats
+from gdsurv._typing import Floats, Integers
 from gdsurv._warnings import warn
 from gdsurv.data._columns import as_count, as_number
 from gdsurv.data._grid import MOST_STEPS, read_step
@@ -20,15 +21,11 @@ from gdsurv.models._fokker_planck._process import read_ends
 _FEWEST_POINTS = 32
 _FIRST_POINTS = 256
 _N_LEVELS = 7
-_DEEPER = 1.3
-GAIN = 3.2
+_DEEPER = 1.15
+_GAIN = 3.6
 """How much less error a pass has than the one before: twice the points, over deeper tails."""
 _POINTS_WITH_A_STEP = 2048
 _MOST_CONTACT = 1e-5
-# A pass that error control would make longer than this is given up: a refining one by its steps
-# times its points, and any other by its steps.
-_MOST_WORK = 20_000_000
-_MOST_STEPS = 100_000
 
 
 @dataclass(frozen=True)
@@ -77,9 +74,16 @@ class Accuracy:
                 # Only a step that would be far off is cut.
                 tolerance, longest, order = 1e-2, self.step, 2
             shortest = min(1e-12 * max(end, duration), longest)
-            spare = _MOST_WORK // points if optional else _MOST_STEPS
             return Resolution(
-                points, depth, self.y_range, tolerance, longest, shortest, order, spare, n_threads
+                points,
+                depth,
+                self.y_range,
+                tolerance,
+                longest,
+                shortest,
+                order,
+                optional,
+                n_threads,
             )
 
         if self.step is not None and duration > MOST_STEPS * self.step:
@@ -121,14 +125,47 @@ class Accuracy:
                 )
 
 
-def gaps(coarse: Floats, fine: Floats) -> Floats:
-    """Compare the mean, variance and hazard, which are columns, relative to their sizes."""
-    mean, variance, hazard = fine.T
-    sizes = np.column_stack(
-        [
-            np.maximum(np.abs(mean), 0.03 * np.sqrt(variance)),
-            variance + (1e-9 * mean) ** 2,
-            hazard + 1e-6 * np.median(hazard) + 1e-12 * hazard.max(),
-        ]
-    )
-    return np.asarray((np.abs(fine - coarse) / (sizes + 1e-300)).max(axis=1))
+class Refinement:
+    """The best curves so far, from ever finer passes, for groups of rows that settle separately.
+
+    The columns are the mean, the variance, the hazard and a log of a mass.
+    """
+
+    def __init__(self, first_rows: Integers, tolerance: float, least_mean: float) -> None:
+        """A mean's size is at least `least_mean` standard deviations."""
+        self._first_rows, self._tolerance, self._least_mean = first_rows, tolerance, least_mean
+        self._passes: list[Floats] = []
+        self.curves, self.gap = np.empty((0, 4)), np.zeros(len(first_rows))
+        self.pending = np.arange(len(first_rows))
+        """The groups that need another pass."""
+
+    def add(self, fine: Floats) -> None:
+        """Take the next pass, of which only the pending groups' rows count."""
+        self._passes = [*self._passes[-2:], fine]
+        if len(self._passes) == 1:
+            self.curves = fine.copy()
+            return
+        # Richardson's extrapolation is trusted once it is both small and steady.
+        limits = [b + (b - a) / (_GAIN - 1) for a, b in itertools.pairwise(self._passes)]
+        gap = self._gaps(self._passes[-2], fine)
+        doubt = np.maximum(self._gaps(*limits), 0.1 * gap) if len(limits) == 2 else gap
+        limits[-1][:, 1:3] = np.maximum(limits[-1][:, 1:3], 0.0)
+        group = np.searchsorted(self._first_rows, np.arange(len(fine)), side="right") - 1
+        rows = np.isin(group, self.pending)
+        extrapolate = (gap > self._tolerance) & (doubt < gap)
+        self.curves[rows] = np.where(extrapolate[group, None], limits[-1], fine)[rows]
+        self.gap[self.pending] = np.where(extrapolate, doubt, gap)[self.pending]
+        self.pending = np.flatnonzero(~(self.gap <= self._tolerance))
+
+    def _gaps(self, coarse: Floats, fine: Floats) -> Floats:
+        mean, variance, hazard, log_mass = np.abs(fine.T)
+        sizes = np.column_stack(
+            [
+                np.maximum(mean, self._least_mean * np.sqrt(variance)),
+                variance + (1e-9 * mean) ** 2,
+                hazard + 1e-6 * np.median(hazard) + 1e-12 * hazard.max(),
+                np.maximum(0.1 * log_mass, 1),
+            ]
+        )
+        by_row = (np.abs(fine - coarse) / (sizes + 1e-300)).max(axis=1)
+        return np.asarray(np.maximum.reduceat(by_row, self._first_rows))

@@ -10,7 +10,7 @@ import numpy as np
 
 from gdsurv._memory import check_fits
 from gdsurv._typing import Floats, Integers
-from gdsurv.models._fokker_planck._accuracy import GAIN, Accuracy, gaps
+from gdsurv.models._fokker_planck._accuracy import Accuracy, Refinement
 from gdsurv.models._fokker_planck._densities import Densities, Resolution, StandstillError
 from gdsurv.models._fokker_planck._grid import on_one_grid
 from gdsurv.models._fokker_planck._process import Process
@@ -73,35 +73,20 @@ def solve(
     process: Process, start: Start, origin: float, times: Floats, accuracy: Accuracy
 ) -> Solution:
     """Follow the density to some increasing times, as finely as `accuracy` asks."""
-    first, *finer = accuracy.passes(origin, times[-1])
-    solution, gap = _one_pass(process, start, origin, times, first), np.zeros(len(times))
-    limit = None
-    for level, resolution in enumerate(finer):
+    refinement = Refinement(np.zeros(1, dtype=np.int64), accuracy.tolerance, least_mean=0.03)
+    for resolution in accuracy.passes(origin, times[-1]):
         try:
-            previous, solution = solution, _one_pass(process, start, origin, times, resolution)
+            solution = _one_pass(process, start, origin, times, resolution)
         except StandstillError:
-            if not level:
+            if not resolution.is_optional:
                 raise
             break
-        gap = _gaps(previous.curves, solution.curves)
-        if gap.max() <= accuracy.tolerance:
+        refinement.add(solution.curves)
+        if not len(refinement.pending):
             break
-        # Richardson's extrapolation, trusted once it is both small and steady.
-        earlier, limit = limit, solution.curves + (solution.curves - previous.curves) / (GAIN - 1)
-        limit[:, 1:] = np.maximum(limit[:, 1:], 0.0)
-        if earlier is not None:
-            doubt = np.maximum(_gaps(earlier, limit), 0.1 * gap)
-            if doubt.max() <= accuracy.tolerance:
-                solution, gap = solution._replace(curves=limit), doubt
-                break
-    accuracy.warn_of_gap(gap.max(), f"at time {times[np.argmax(gap)]:g}")
+    accuracy.warn_of_gap(refinement.gap[0], f"by time {times[-1]:g}")
     accuracy.warn_of_contact(solution.densities.track)
-    return solution
-
-
-def _gaps(coarse: Floats, fine: Floats) -> Floats:
-    in_survival = np.abs(fine[:, 3] - coarse[:, 3]) / np.maximum(0.1 * fine[:, 3], 1)
-    return np.asarray(np.maximum(in_survival, gaps(coarse[:, :3], fine[:, :3])))
+    return solution._replace(curves=refinement.curves)
 
 
 def _one_pass(
@@ -131,7 +116,7 @@ def moments(
         mean,
         variance,
         hazard,
-        cumulative,
+        np.maximum(cumulative, 0.0),
         _solution=solution,
         _rows=rows,
         _accuracy=accuracy,

@@ -27,6 +27,9 @@ _QUARTERS = np.linspace(0, 1, 5)[:, None]
 _INWARDS = np.array([1e-14, 0, 0, 0, -1e-14])[:, None]
 _MOST_REFITS = 60
 _MOST_CRAWLING = 500
+_MOST_STEPS = 100_000
+_MOST_WORK = 20_000_000
+"""Steps times points."""
 _NODES_PER_THREAD = 4096
 
 LogDensity = Callable[[Integers, Floats], Floats]
@@ -50,8 +53,8 @@ class Resolution:
     longest: float = 0.0
     shortest: float = 0.0
     order: int = 3
-    spare_steps: int = 0
-    """How many steps error control may add to those that the stops and `longest` need."""
+    is_optional: bool = False
+    """Whether earlier passes give an answer if this one is given up."""
     n_threads: int = 1
 
     @cached_property
@@ -59,6 +62,11 @@ class Resolution:
         """As the kernels read them."""
         limits = (self.depth, self.tolerance, self.longest, self.shortest, self.order)
         return np.array([*self.walls, *limits], dtype=float)
+
+    @property
+    def spare_steps(self) -> int:
+        """How many steps error control may add to those that the stops and `longest` need."""
+        return _MOST_WORK // self.points if self.is_optional else _MOST_STEPS
 
     def scratch(self, n_rows: int, points: int) -> Floats:
         """Return working memory, with a row for each thread worth starting."""
@@ -78,7 +86,7 @@ class Densities:
     def at_points(cls, values: Floats, points: int) -> Densities:
         """Return point masses."""
         nodes = np.repeat(values[:, None], points, axis=1)
-        tracks = np.zeros((len(values), len(_TRACK)))
+        tracks = np.zeros((len(values), len(gdcore.density_steps.FIELDS)))
         result = cls(nodes, np.full(nodes.shape, 1 / points), tracks)
         for name in ("low", "high", "mean"):
             result.track[name] = values

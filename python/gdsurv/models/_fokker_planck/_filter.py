@@ -15,7 +15,7 @@ from gdsurv._typing import Floats, Integers
 from gdsurv.data._messages import name_rows, refuse_rows
 from gdsurv.data._subjects import Subjects
 from gdsurv.data._visits import Visits
-from gdsurv.models._fokker_planck._accuracy import Accuracy, gaps
+from gdsurv.models._fokker_planck._accuracy import Accuracy, Refinement
 from gdsurv.models._fokker_planck._densities import (
     Densities,
     LogDensity,
@@ -100,11 +100,10 @@ class Filter:
     def run(self, accuracy: Accuracy, n_threads: int, *, densities: bool) -> DensityStates:
         """Filter everyone, and again more finely whoever's two latest passes disagree."""
         subjects, rows = self._subjects, self._visits.latest_rows()
-        pending, gap = np.arange(len(subjects)), np.zeros(len(subjects))
+        refinement = Refinement(subjects.first_row[:-1], accuracy.tolerance, least_mean=1.0)
         kept: list[tuple[Integers, Densities, Resolution]] = []
-        passes = accuracy.passes(subjects.origin.min(), subjects.exit.max(), n_threads)
-        for level, resolution in enumerate(passes):
-            summary, log_likelihood = self._summary.copy(), self._log_likelihood.copy()
+        for resolution in accuracy.passes(subjects.origin.min(), subjects.exit.max(), n_threads):
+            pending = refinement.pending
             if densities:
                 size = 16.0 * resolution.points * subjects.n_rows[pending].sum()
                 check_fits(size, "The densities", "Filter fewer subjects at once.")
@@ -115,24 +114,23 @@ class Filter:
                     for people in np.array_split(pending, n_batches)
                 ]
             except StandstillError:
-                if level < 2:
+                if not resolution.is_optional:
                     raise
-                self._summary, self._log_likelihood = summary, log_likelihood
                 break
-            if level:
-                gap[pending] = np.maximum(
-                    np.maximum.reduceat(gaps(summary, self._summary), subjects.first_row[:-1]),
-                    np.abs(np.nan_to_num(self._log_likelihood - log_likelihood)) / subjects.n_rows,
-                )[pending]
-                pending = np.flatnonzero(~(gap <= accuracy.tolerance))
-            if not len(pending):
+            per_row = np.nan_to_num(self._log_likelihood / subjects.n_rows, neginf=0.0)
+            refinement.add(np.column_stack([self._summary, per_row[self._owner]]))
+            if not len(refinement.pending):
                 break
-        worst = np.isin(self._owner[rows], pending)
-        accuracy.warn_of_gap(gap.max(), f"in {name_rows(worst)}")
+        worst = np.isin(self._owner[rows], refinement.pending)
+        accuracy.warn_of_gap(refinement.gap.max(), f"in {name_rows(worst)}")
         accuracy.warn_of_contact(np.concatenate(ends))
-        mean, variance, hazard = self._summary[rows].T.copy()
-        gridded = _latest_densities(kept, rows, accuracy) if densities else ()
-        return DensityStates(mean, variance, hazard, float(self._log_likelihood.sum()), *gridded)
+        mean, variance, hazard = refinement.curves[rows, :3].T.copy()
+        # A death where the hazard is zero is impossible at any resolution.
+        total = (
+            -np.inf if np.isneginf(self._log_likelihood).any() else refinement.curves[:, 3].sum()
+        )
+        gridded = _latest_densities(kept, rows, accuracy) if densities else (None, None)
+        return DensityStates(mean, variance, hazard, float(total), *gridded)
 
     def _follow(
         self,

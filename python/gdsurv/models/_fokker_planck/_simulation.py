@@ -7,6 +7,7 @@ import numpy as np
 import gdcore
 from gdsurv._typing import Floats
 from gdsurv._warnings import warn
+from gdsurv.data._grid import MOST_STEPS
 from gdsurv.models._cohort import Cohort
 from gdsurv.models._fokker_planck._accuracy import Accuracy
 from gdsurv.models._fokker_planck._curves import solve
@@ -36,6 +37,11 @@ def simulate(process: Process, start: Start, request: Request, step: float | Non
         if step or rate * length <= 2 * _GENTLE:
             break
         length /= 2 ** np.ceil(np.log2(min(rate * length / _GENTLE, 16)))
+        if request.end.max() > MOST_STEPS * length:
+            raise ValueError(
+                f"The model changes at a rate of {rate:.2g}, so reaching the horizon takes more "
+                f"than the limit of {MOST_STEPS:,} steps. Shorten it, or check the time unit."
+            )
     if rate * length > _STEEP:
         warn(
             f"step={length:g} is long for a model that changes at a rate of {rate:.2g}, so the "
@@ -48,7 +54,7 @@ def _first_states(process: Process, start: Start, request: Request, levels: Floa
     """Draw Y at entry, among those who are alive then."""
     entry, origin = request.entry, request.origin
     if origin is None or (entry == origin).all():
-        accuracy = Accuracy(0.0, _START_POINTS, None, process.domain, process.domain)
+        accuracy = Accuracy(1e-3, _START_POINTS, None, process.domain, process.domain)
         return _quantiles(start.on_mesh(None, 0.0, accuracy.passes(0, 1)[0]), 0, levels)
     if process.needs_watched:
         raise ValueError("With functions of the watched X, a late entry needs origin='entry'.")

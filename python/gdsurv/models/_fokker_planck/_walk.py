@@ -182,9 +182,9 @@ class Walk:
         # Just inside the step, so that a coefficient may jump at either end.
         start, stop = now + 1e-9 * (later - now), later - 1e-9 * (later - now)
         drift, diffusion = (_values(term, start, y, x) for term in process.terms[:2])
-        before = (y, span, drift, diffusion)
+        before, walls = (y, span, drift, diffusion), self._walls(start, y, diffusion, x)
         kernel.predict(
-            before, process.domain, self._keys[0], person.astype(float), number, supports, threads
+            before, walls, self._keys[0], person.astype(float), number, supports, threads
         )
         after = (
             _values(process.drift, stop, supports[0], x),
@@ -192,7 +192,7 @@ class Walk:
             _values(process.diffusion, stop, supports[2], x),
             supports[3],
         )
-        kernel.correct(before, process.domain, after, new_y, threads)
+        kernel.correct(before, walls, after, new_y, threads)
         few = slice(_SAMPLED)
         change = after[0][few] - _values(process.drift, stop, y[few], None if x is None else x[few])
         pace.add(
@@ -208,6 +208,20 @@ class Walk:
             new_x = x + rise + noise * np.sqrt(span) * supports[4]
         since = np.broadcast_to(since, n)
         return Move(person, since, span, y, new_y, diffusion, x, new_x, noise)
+
+    def _walls(
+        self, time: float, y: Floats, diffusion: Floats, x: Floats | None
+    ) -> tuple[float, ...]:
+        """Return the domain's ends, and then those at which the diffusion vanishes."""
+        domain, soft = self._process.domain, [-np.inf, np.inf]
+        for side, wall in enumerate(domain):
+            if np.isfinite(wall):
+                far = np.argmax(np.abs(y - wall), keepdims=True)
+                beside, held = wall + 1e-10 * (y[far] - wall), None if x is None else x[far]
+                there = self._process.diffusion(np.float64(time), beside, held)
+                if (np.abs(there) <= 0.01 * np.abs(diffusion[far])).all():
+                    soft[side] = wall
+        return (*domain, *soft)
 
     def _leave(self, move: Move, later: float, state: Floats, end: Floats, *, last: bool) -> Any:
         """Spend the hazard, which is linear over the step, update `state`, and flag who leaves."""
@@ -269,7 +283,8 @@ class Walk:
     def _normals(self, person: Integers, number: Integers) -> Floats:
         result = np.empty(len(person))
         if len(person):
-            gdcore.visits.draw_errors(self._keys[1], 1.0 * person, 1.0 * number, result, 1)
+            who, which = person.astype(float), number.astype(float)
+            gdcore.visits.draw_errors(self._keys[1], who, which, result, 1)
         return result
 
     def cohort(self) -> Cohort:
@@ -285,9 +300,12 @@ class Walk:
                 markers["x"] = self._visit_x[rows]
             counts = np.bincount(self._owner[rows], minlength=len(self._time))
             measurements = Measurements(counts, self._visit_time[rows], markers, {})
-        kept = (self._path_times, self._paths, self._exit_state) if request.paths else (None,) * 3
+        kept = (self._path_times, self._paths, self._exit_state)
+        path_times, paths, exit_state = kept if request.paths else (None, None, None)
         entry = request.entry.copy() if request.report_entry else None
-        return Cohort(self._time, self._event, entry, *kept, _measurements=measurements)
+        return Cohort(
+            self._time, self._event, entry, path_times, paths, exit_state, None, measurements
+        )
 
 
 def _by_step(items: Integers, steps: Integers) -> dict[int, Integers]:
