@@ -97,10 +97,11 @@ cdef inline void correct_lanes(
 
 
 cdef Step step_from(tuple state, tuple walls) except *:
-    return Step(
-        column(state[0]), column(state[1]), column(state[2]), column(state[3]),
-        walls[0], walls[1], walls[2], walls[3],
-    )
+    cdef Step step
+    step.y, step.span = column(state[0]), column(state[1])
+    step.drift, step.diffusion = column(state[2]), column(state[3])
+    step.lowest, step.highest, step.soft_low, step.soft_high = walls
+    return step
 
 
 def draw_starts(const uint64_t[::1] key, const double[:] person, double[:, ::1] draws):

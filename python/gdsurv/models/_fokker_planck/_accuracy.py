@@ -132,7 +132,7 @@ class Refinement:
     """
 
     def __init__(self, first_rows: Integers, tolerance: float, least_mean: float) -> None:
-        """A mean's size is at least `least_mean` standard deviations."""
+        """Judge each mean against a size of at least `least_mean` standard deviations."""
         self._first_rows, self._tolerance, self._least_mean = first_rows, tolerance, least_mean
         self._passes: list[Floats] = []
         self.curves, self.gap = np.empty((0, 4)), np.zeros(len(first_rows))
