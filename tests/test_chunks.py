@@ -37,6 +37,10 @@ CASES = {
         gd.MonitoredDiffusionModel(B=1, mu0=lambda t, past: (DOSE[past.person] + past.max()) ** 2),
         {"horizon": 9, "step": 1, "x0": DOSE, "entry": ENTRY},
     ),
+    "any process": (
+        gd.FokkerPlanckModel(0.1, 0.2, lambda t, y: np.exp(y), lambda y: np.exp(-((y + 2) ** 2))),
+        {"horizon": 9, "step": 0.1, "visits": 2, "noise_variance": 0.1},
+    ),
     "first exit": (gd.FirstExitModel(13.35, 0.02, 5), {"horizon": 80 + DOSE, "step": 2}),
 }
 

@@ -23,6 +23,7 @@ from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.models._chunks import simulate_chunks
 from gdsurv.models._diffusion import DiffusionModel
 from gdsurv.models._first_exit._model import FirstExitModel
+from gdsurv.models._fokker_planck._model import FokkerPlanckModel
 from gdsurv.models._frailty import individual_hazard, observed_hazard
 from gdsurv.models._laws._catalogue import LAWS
 from gdsurv.models._laws._custom import CustomLaw
@@ -40,6 +41,7 @@ __all__ = [
     "DiffusionModel",
     "FirstExitModel",
     "FirstExitSurvival",
+    "FokkerPlanckModel",
     "JointDiffusionSurvival",
     "LatentDiffusionSurvival",
     "LifeTable",

@@ -14,6 +14,8 @@ from gdcore import frailty as frailty
 from gdcore import runtime as runtime
 
 if TYPE_CHECKING:
+    from gdcore import density_paths as density_paths
+    from gdcore import density_steps as density_steps
     from gdcore import elementary as elementary
     from gdcore import euler_paths as euler_paths
     from gdcore import exact_paths as exact_paths
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
     from gdcore import visits as visits
 
 _KERNELS = (
+    "density_paths",
+    "density_steps",
     "elementary",
     "euler_paths",
     "exact_paths",

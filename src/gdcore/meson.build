@@ -44,6 +44,8 @@ modules = {
 }
 stubs = ['concordance.pyi', 'frailty.pyi', 'runtime.pyi']
 foreach kernel : [
+  'density_paths',
+  'density_steps',
   'elementary',
   'euler_paths',
   'exact_paths',

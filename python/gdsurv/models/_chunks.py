@@ -101,7 +101,7 @@ def _is_personal(model: Any, name: str, value: Any) -> bool:
     if name in ("missing", "x0"):
         n_columns = np.size(model.m0) if name == "missing" else model._coefficients.p
         return np.ndim(value) == 2 or (n_columns == 1 and len(value) > 1)
-    return name in ("entry", "censoring", "covariates")
+    return name in ("entry", "censoring", "covariates", "watched_start")
 
 
 def _part(value: Any, name: str, rows: slice, total: int) -> Any:
