@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from gdsurv import JointDiffusionSurvival, outcome
-from gdsurv.cli._figures import refuse_no_matplotlib, write_figure
-from gdsurv.cli._text import as_text
+from gdsurv.cli._figures import write_figure
 from gdsurv.datasets import load_pbcseq
+from gdsurv.plots._canvas import refuse_no_matplotlib
+from gdsurv.plots._demo import demo_figure
+from gdsurv.reports._text import as_text
 
 _DAYS_A_YEAR = 365.25
 _PATIENT = 2
@@ -31,8 +33,6 @@ def register(commands: Any) -> None:
 
 def _run(options: argparse.Namespace) -> None:
     refuse_no_matplotlib()
-    from gdsurv.plots._demo import demo_figure
-
     options.out.mkdir(parents=True, exist_ok=True)
     visits = load_pbcseq()
     visits = visits.assign(visit_time=visits["day"] / _DAYS_A_YEAR, log_bili=np.log(visits["bili"]))
@@ -50,7 +50,7 @@ def _run(options: argparse.Namespace) -> None:
         print(textwrap.fill(sentence, 88, initial_indent="- ", subsequent_indent="  "))
 
     path = options.out / "gdsurv-demo.png"
-    write_figure(demo_figure(estimator, patients, visits[visits["id"] == _PATIENT]), path)
+    write_figure(demo_figure(estimator, visits, y, _PATIENT), path)
     print(f"\nPlot saved to {path}")
 
 
@@ -68,5 +68,5 @@ def _meaning(estimator: JointDiffusionSurvival) -> list[str]:
         f"The death rate is {100 * low:.1f} per 100 patient-years at 1 mg/dl, and "
         f"{100 * high:.0f} at 10 mg/dl (mu0, mu1, mu2).",
         f"By the model, {five:.0%} of new patients would live five years and {ten:.0%} ten "
-        "without a transplant. The plot sets that beside the Kaplan-Meier curve.",
+        "without a transplant. The plot sets the fit beside the Kaplan-Meier curve.",
     ]

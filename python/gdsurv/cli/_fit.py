@@ -1,8 +1,15 @@
 """``gdsurv fit``: from a file to a summary."""
 
+import argparse
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from gdsurv.cli import _fit_diffusion, _fit_first_exit, _fit_law, _fit_life_table
+from gdsurv.plots._canvas import refuse_no_matplotlib
+from gdsurv.reports._page import checked_path
 
 
 def register(commands: Any) -> None:
@@ -11,3 +18,28 @@ def register(commands: Any) -> None:
     models = parser.add_subparsers(title="models", metavar="MODEL", required=True)
     for family in (_fit_diffusion, _fit_law, _fit_first_exit, _fit_life_table):
         family.register(models)
+    for model in models.choices.values():
+        model.set_defaults(run=partial(_run, model.get_default("run")))
+
+
+def _run(fit: Callable[[argparse.Namespace], None], options: argparse.Namespace) -> None:
+    """Refuse at once what could not be written later, and keep the warnings for the page."""
+    taken: dict[Path, str] = {}
+    for name in ("file", "exposures", "save", "plot", "report"):
+        if (path := getattr(options, name, None)) is None:
+            continue
+        flag = "FILE" if name == "file" else f"--{name}"
+        if name in ("plot", "report"):
+            refuse_no_matplotlib()
+        if name not in ("file", "exposures") and checked_path(path).resolve() in taken:
+            raise ValueError(f"{flag} would overwrite {taken[path.resolve()]}. Name another file.")
+        taken[path.resolve()] = flag
+    options.warnings, show = [], warnings.showwarning
+
+    def keep(message: Warning | str, *details: Any, **more: Any) -> None:
+        options.warnings.append(str(message))
+        show(message, *details, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = keep
+        fit(options)

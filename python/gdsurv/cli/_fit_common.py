@@ -4,19 +4,24 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from gdsurv._typing import Flags, Floats, Table
+from gdsurv._typing import Floats, Table
 from gdsurv._warnings import warn
 from gdsurv.cli import _options
 from gdsurv.cli._tables import read_times, take_logarithms
-from gdsurv.cli._text import as_json, as_text
+from gdsurv.cli._text import as_json
 from gdsurv.data._columns import Columns
 from gdsurv.data._files import read_csv
 from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import check_outcomes, event_equals, read_weights, structured
 from gdsurv.data._summaries import is_summary
 from gdsurv.estimators._base import SurvivalEstimator
+from gdsurv.reports._gallery import Given
+from gdsurv.reports._page import Report
+from gdsurv.reports._report import of_records
+from gdsurv.reports._text import as_text
 from gdsurv.saving._file import Preparation, write_model
 
 
@@ -62,9 +67,10 @@ def add_constraints(parser: argparse.ArgumentParser) -> None:
 
 
 def add_outputs(parser: argparse.ArgumentParser) -> None:
-    """Add the options for a model file and for JSON."""
+    """Add the options for a model file, a page and JSON."""
     add = parser.add_argument
     add("--save", type=Path, metavar="MODEL", help="write the fit to a file, for 'predict'")
+    add("--report", type=Path, metavar="PAGE.html", help="write the fit and its plots as one page")
     add("--json", action="store_true", help="print one JSON object instead of the summary")
 
 
@@ -166,19 +172,39 @@ def report(
     options: argparse.Namespace,
     title: str,
     counts: dict[str, int],
-    event: Flags,
+    data: tuple[Table, Any, Floats | None],
     ranking: pd.DataFrame | None = None,
 ) -> None:
-    """Save the fit if asked, and print it, with any ranking that it leads."""
+    """Save and print the fit, with any ranking that it leads; then write any page.
+
+    `data` is X, y and the weights. Unless `counts` has the events, each row's is counted.
+    """
+    logged = list(dict.fromkeys(options.log))
     if options.save is not None:
-        preparation = Preparation(
-            list(dict.fromkeys(options.log)), options.time_divisor, options.entry
+        write_model(
+            estimator, options.save, Preparation(logged, options.time_divisor, options.entry)
         )
-        write_model(estimator, options.save, preparation)
-    counts = counts | {"events": int(event.sum())}
+    y = data[1]
+    counts = counts | {"events": counts.get("events", int(np.count_nonzero(y[y.dtype.names[0]])))}
     sizes = ", ".join(f"{count:,} {noun}" for noun, count in counts.items())
     print(
         as_json(estimator, counts, ranking)
         if options.json
         else as_text(estimator, f"{title}: {sizes}", ranking)
     )
+    if options.report is not None:
+        source, label = {"File": options.file.name}, "Time"
+        if options.time_divisor != 1:
+            source["Times divided by"] = f"{options.time_divisor:g}"
+            label = f"Time / {options.time_divisor:g}"
+        if logged:
+            source["Logarithm taken of"] = ", ".join(logged)
+        given = Given(estimator, *data, time_label=label, logged=logged)
+        write_page(of_records(given, title, options.warnings, source, ranking), options)
+
+
+def write_page(page: Report, options: argparse.Namespace) -> None:
+    """Save it, and say so unless the output is JSON."""
+    page.save(options.report)
+    if not options.json:
+        print(f"\nReport saved to {options.report}")

@@ -110,8 +110,8 @@ def _fit_joint(options: argparse.Namespace) -> None:
     first_rows = ~table[options.subject].duplicated().to_numpy()
     counts = {"subjects": int(first_rows.sum()), "visits": len(table)}
     markers = ", ".join(f"log({name})" if name in options.log else name for name in options.markers)
-    event = y[y.dtype.names[0]][first_rows] != 0
-    report(estimator, options, f"Joint diffusion model of {markers}", counts, event)
+    counts["events"] = int((y[y.dtype.names[0]][first_rows] != 0).sum())
+    report(estimator, options, f"Joint diffusion model of {markers}", counts, (table, y, weights))
 
 
 def _fit_latent(options: argparse.Namespace) -> None:
@@ -119,7 +119,7 @@ def _fit_latent(options: argparse.Namespace) -> None:
     y, weights = read_outcomes(table, options, {})
     X = read_rows(table, options, options.time)
     estimator = LatentDiffusionSurvival(**_settings(options)).fit(X, y, weights)
-    report(estimator, options, "Latent diffusion model", {"rows": len(table)}, y[y.dtype.names[0]])
+    report(estimator, options, "Latent diffusion model", {"rows": len(table)}, (X, y, weights))
 
 
 def _settings(options: argparse.Namespace) -> dict[str, Any]:

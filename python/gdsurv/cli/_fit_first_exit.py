@@ -26,7 +26,8 @@ def register(models: Any) -> None:
 def _run(options: argparse.Namespace) -> None:
     table = common.read(options, [], options.covariates)
     y, weights = common.read_outcomes(table, options, {})
+    X = common.read_rows(table, options, options.time)
     estimator = FirstExitSurvival(
         n_threads=options.threads, effects=options.effects, **common.constraints(options)
-    ).fit(common.read_rows(table, options, options.time), y, weights)
-    common.report(estimator, options, "First-exit model", {"rows": len(table)}, y[y.dtype.names[0]])
+    ).fit(X, y, weights)
+    common.report(estimator, options, "First-exit model", {"rows": len(table)}, (X, y, weights))

@@ -98,7 +98,7 @@ def _run(options: argparse.Namespace) -> None:
     best = laws[0] if ranking is None else ranking.index[0]
     counts = {"rows": len(table)} | ({} if subject is None else {"subjects": subject.nunique()})
     title = f"{'Law' if ranking is None else 'Best law'} {best}{' for each cause' * bool(causes)}"
-    common.report(fits[best], options, title, counts, y[y.dtype.names[0]] != 0, ranking)
+    common.report(fits[best], options, title, counts, (X, y, weights), ranking)
 
 
 def _fit_each(laws: list[str], fit: Any) -> dict[str, SurvivalEstimator]:

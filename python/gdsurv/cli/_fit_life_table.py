@@ -6,17 +6,19 @@ import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from gdsurv import LAWS, LifeTable, read_life_table, read_life_tables
 from gdsurv.cli import _fit_common as common
 from gdsurv.cli import _options
-from gdsurv.cli._figures import has_matplotlib, refuse_no_matplotlib, write_figure
-from gdsurv.cli._text import as_dict, as_text, laid_out_rows
+from gdsurv.cli._figures import write_figure
+from gdsurv.cli._text import as_dict
 from gdsurv.data._messages import first_few
 from gdsurv.estimators._life_table._cells import LOSSES
 from gdsurv.estimators._life_table._curves import OWN_CURVES
-from gdsurv.estimators._life_table._many import Attempt, as_frame, attempt_all
+from gdsurv.estimators._life_table._many import Attempt, attempt_all
+from gdsurv.plots._canvas import has_matplotlib
+from gdsurv.plots._life_tables import life_table_figure
+from gdsurv.reports._report import of_life_tables
+from gdsurv.reports._text import attempts_text
 from gdsurv.saving._file import Preparation, write_model
 from gdsurv.saving._values import plain_json
 
@@ -45,7 +47,12 @@ def register(models: Any) -> None:
     common.add_constraints(parser)
     common.add_outputs(parser)
     picture = parser.add_mutually_exclusive_group().add_argument
-    picture("--plot", type=Path, metavar="FILE", help=f"default: {_PLOT}, or none with --json")
+    picture(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help=f"default: {_PLOT}, or none with --json or --report",
+    )
     picture("--no-plot", action="store_true")
     parser.set_defaults(run=_run)
 
@@ -60,9 +67,7 @@ def _ages(text: str) -> tuple[float | None, float | None]:
 
 def _run(options: argparse.Namespace) -> None:
     plot = options.plot
-    if plot is not None:
-        refuse_no_matplotlib()
-    elif not (options.no_plot or options.json) and has_matplotlib():
+    if not (plot or options.no_plot or options.json or options.report) and has_matplotlib():
         plot = _PLOT
     tables = _read(options)
     if options.save is not None and len(tables) * len(options.curve) > 1:
@@ -73,14 +78,15 @@ def _run(options: argparse.Namespace) -> None:
     if options.save is not None:
         write_model(attempts[0].fit, options.save, Preparation([], 1.0, None))
     if plot is not None:
-        from gdsurv.plots._life_tables import life_table_figure
-
         write_figure(life_table_figure(attempts), plot)
     if options.json:
         fits = list(map(_as_dict, attempts))
         print(json.dumps(plain_json(fits[0] if len(fits) == 1 else {"fits": fits}), indent=2))
     else:
-        print(_as_text(attempts) + ("" if plot is None else f"\n\nPlot saved to {plot}"))
+        print(attempts_text(attempts) + ("" if plot is None else f"\n\nPlot saved to {plot}"))
+    if options.report is not None:
+        page = of_life_tables(attempts, None, options.warnings, {"File": options.file.name})
+        common.write_page(page, options)
 
 
 def _read(options: argparse.Namespace) -> list[LifeTable]:
@@ -119,17 +125,3 @@ def _as_dict(attempt: Attempt) -> dict[str, Any]:
         "zero_health_age": fit.zero_health_age_,
         **as_dict(fit, {"intervals": len(fit.fitted_)}),
     }
-
-
-def _as_text(attempts: list[Attempt]) -> str:
-    table, curve, fit, _ = attempts[0]
-    if len(attempts) > 1 or fit is None:
-        rows = as_frame(attempts)
-        shown = [name for name in rows if not str(name).endswith(("_std_error", "converged"))]
-        return laid_out_rows(rows[shown])
-    first, last = fit.unique_times_[[0, -1]]
-    labels = "".join(f"{label}, " for label in (table.sex, table.year) if label is not None)
-    title = f"Curve {curve}, {fit.loss.replace('_', ' ')} loss: {labels}ages {first:g} to {last:g}"
-    text = f"{as_text(fit, title)}\nsum of squares {fit.sum_of_squares_:.6g}"
-    zero = fit.zero_health_age_
-    return text if np.isnan(zero) else f"{text}; mean health reaches zero at age {zero:.2f}"

@@ -1,69 +1,19 @@
-"""A fit as text for a person, or as JSON for a program."""
+"""A fit as JSON for a program."""
 
 import json
 from typing import Any
 
 import pandas as pd
 
-from gdsurv import CompetingRisks, JointDiffusionSurvival, LifeTableCurve, ParametricSurvival
+from gdsurv import CompetingRisks, JointDiffusionSurvival
 from gdsurv.estimators._fitted import LikelihoodEstimator
-from gdsurv.estimators._life_table._curves import LawCurve
-from gdsurv.inference import _display
+from gdsurv.reports._text import breaks_of, laws_of
 from gdsurv.saving._values import plain_json
-
-
-def laid_out_rows(table: pd.DataFrame) -> str:
-    """Lay out a table of fits, without its index or its empty columns."""
-    return _display.as_text(table, index=False, col_space=8)
-
-
-def as_text(estimator: LikelihoodEstimator, title: str, ranking: pd.DataFrame | None = None) -> str:
-    """Lay out the summary table and any readings under a title, with the fit's criteria."""
-    tables = [estimator.summary()]
-    if isinstance(estimator, JointDiffusionSurvival):
-        tables.append(estimator.readings())
-    criteria = (
-        f"log-likelihood {estimator.log_likelihood_:.4f}, AIC {estimator.aic_:.2f}, "
-        f"BIC {estimator.bic_:.2f}{'' if estimator.converged_ else '; NOT CONVERGED'}"
-    )
-    closing = f"lower and upper bound a 95% interval.\n{criteria}"
-    parts = [title, *map(_display.as_text, tables), *_breaks_text(estimator), closing]
-    return "\n\n".join(parts if ranking is None else [_ranking_text(ranking), *parts])
-
-
-def _laws(estimator: LikelihoodEstimator) -> dict[str, ParametricSurvival]:
-    """Return any fitted laws, by what stands before their parameters' names."""
-    if isinstance(estimator, CompetingRisks):
-        return {f"{cause}:": fit for cause, fit in estimator.estimators_.items()}
-    return {"": estimator} if isinstance(estimator, ParametricSurvival) else {}
-
-
-def _breaks(estimator: LikelihoodEstimator) -> dict[str, tuple[float, ...]]:
-    if isinstance(estimator, LifeTableCurve) and isinstance(estimator._curve, LawCurve):
-        return {"breaks": tuple(estimator._curve.breaks)} if estimator._curve.breaks else {}
-    laws = {prefix: fit._fitted.law for prefix, fit in _laws(estimator).items()}
-    return {f"{prefix}breaks": law.kinks for prefix, law in laws.items() if law.kinks}
-
-
-def _breaks_text(estimator: LikelihoodEstimator) -> list[str]:
-    return [
-        f"{name}: {', '.join(f'{time:g}' for time in times)}"
-        for name, times in _breaks(estimator).items()
-    ]
-
-
-def _ranking_text(ranking: pd.DataFrame) -> str:
-    shown = ranking[["n_parameters", "log_likelihood", "aic", "delta_aic", "bic", "against"]]
-    shown = shown.assign(p_value=ranking["p_value"].map("{:.2g}".format).replace("nan", ""))
-    lines = shown.rename_axis(None).to_string(float_format="{:.2f}".format).splitlines()
-    notes = ["", *ranking["note"]]
-    table = (f"{line}  {note}".rstrip() for line, note in zip(lines, notes, strict=True))
-    return "\n".join(["Laws by AIC, each tested against any simpler one within it", "", *table])
 
 
 def _effects(estimator: LikelihoodEstimator) -> dict[str, float]:
     if isinstance(estimator, CompetingRisks):
-        parts = ((prefix, _effects(fit)) for prefix, fit in _laws(estimator).items())
+        parts = ((prefix, _effects(fit)) for prefix, fit in laws_of(estimator).items())
         return {prefix + name: value for prefix, own in parts for name, value in own.items()}
     names = estimator._estimates.names
     effects = estimator.coef_.ravel().tolist()
@@ -96,6 +46,6 @@ def as_dict(estimator: LikelihoodEstimator, counts: dict[str, int]) -> dict[str,
     }
     if isinstance(estimator, JointDiffusionSurvival):
         result["readings"] = estimator.readings().to_dict("index")
-    for fit in _laws(estimator).values():
+    for fit in laws_of(estimator).values():
         result["law"] = fit._fitted.law.name
-    return result | _breaks(estimator)
+    return result | breaks_of(estimator)

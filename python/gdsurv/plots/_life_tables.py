@@ -1,69 +1,149 @@
 """A life table's deaths, the curves fitted to them, and the health that they imply."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
+from gdsurv._typing import Floats, Table
+from gdsurv.data._life_tables._table import LifeTable
+from gdsurv.estimators._follow_up import unwrapped
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._life_table._many import Attempt
 from gdsurv.models._first_exit._model import FirstExitModel
+from gdsurv.plots._canvas import GREY, MOST_CURVES, canvas, legend, literal, panels
 
-_MOST_LABELS = 10
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_DEATHS = "Deaths a year of age: table (dots) and fit"
+Styled = tuple[LifeTableCurve, Any, Any, str | None]
+"""A fit, the colours of its line and its dots, and any label."""
+
+
+def deaths(fit: LifeTableCurve, *, log: bool = False, ax: Axes | None = None) -> Axes:
+    """Draw a life table's deaths by age, and the curve that was fitted to them.
+
+    Parameters
+    ----------
+    fit : fitted LifeTableCurve
+    log : bool
+        Whether the scale is logarithmic, which shows the fit at young ages.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    model = unwrapped(fit, None)[0]
+    if not isinstance(model, LifeTableCurve):
+        raise ValueError("This draws a LifeTableCurve. For individual records, use plots.survival.")
+    return draw_deaths([(model, None, GREY, literal(model._curve.name))], log=log, ax=ax)
+
+
+def styled(attempts: Sequence[Attempt]) -> list[Styled]:
+    """Tell apart the fits that were not refused."""
+    fits = [(table, curve, fit) for table, curve, fit, _ in attempts if fit is not None]
+    is_one_table = len({id(attempt.table) for attempt in attempts}) == 1
+    is_one_curve = len({attempt.curve for attempt in attempts}) == 1
+    colours: list[Any] = [f"C{number}" for number in range(len(fits))]
+    if len(fits) > MOST_CURVES:
+        from matplotlib import colormaps
+
+        colours = list(colormaps["viridis"](0.9 * np.arange(len(fits)) / len(fits)))
+    result: list[Styled] = []
+    for number, ((table, curve, fit), colour) in enumerate(zip(fits, colours, strict=True)):
+        parts = (curve,) if is_one_table else (curve, table.sex, table.year)
+        label = literal(" ".join(str(part) for part in parts if part is not None))
+        is_named = number % -(-len(fits) // MOST_CURVES) == 0
+        dots = colour if is_one_curve and not is_one_table else GREY
+        result.append((fit, colour, dots, label if is_named else None))
+    return result
+
+
+def has_health(fits: Sequence[Styled]) -> bool:
+    """Say whether any curve is of first exit."""
+    return any(isinstance(fit.model_, FirstExitModel) for fit, *_ in fits)
 
 
 def life_table_figure(attempts: Sequence[Attempt]) -> Figure:
     """Draw the fits that were not refused. Health has a panel if any curve is of first exit."""
-    fits = {i: attempt.fit for i, attempt in enumerate(attempts) if attempt.fit is not None}
-    has_health = any(isinstance(fit.model_, FirstExitModel) for fit in fits.values())
-    figure = Figure(figsize=(13 if has_health else 9, 4.2), layout="constrained")
-    axes = [figure.add_subplot(1, 2 + has_health, 1 + i) for i in range(2 + has_health)]
+    fits, table = styled(attempts), attempts[0].table
+    figure, axes = panels(3, 13, 4.2) if has_health(fits) else panels(2, 9, 4.2)
     is_one_table = len({id(attempt.table) for attempt in attempts}) == 1
-    is_one_curve = len({attempt.curve for attempt in attempts}) == 1
-    labelled = list(fits)[:: -(-len(fits) // _MOST_LABELS)]
-    for number, (i, fit) in enumerate(fits.items()):
-        table, curve = attempts[i][:2]
-        many = len(fits) > _MOST_LABELS
-        colour = colormaps["viridis"](0.9 * number / len(fits)) if many else f"C{number}"
-        parts = (curve,) if is_one_table else (curve, table.sex, table.year)
-        label = " ".join(str(part) for part in parts if part is not None)
-        dots = colour if is_one_curve and not is_one_table else "0.45"
-        for ax in axes[:2]:
-            _deaths(ax, fit, colour, dots, label * (i in labelled))
-        if isinstance(fit.model_, FirstExitModel):
-            _health(axes[2], fit, colour)
-
-    table = attempts[0].table
     which = ", ".join(str(part) for part in (table.sex, table.year) if part and is_one_table)
-    axes[0].set(title=f"Deaths: {which}" if which else "Deaths", ylim=(0, None))
-    axes[0].set_ylabel("Deaths a year of age: table (dots) and fit")
-    axes[0].legend(frameon=False, fontsize="small", loc="upper left")
-    seen = np.concatenate([fit.fitted_["observed"] / fit.fitted_["width"] for fit in fits.values()])
-    seen = seen[seen > 0]
-    axes[1].set(title="The same on a log scale", yscale="log")
-    if len(seen):
-        axes[1].set_ylim(seen.min() / 3, seen.max() * 2)
-    for ax in axes:
-        ax.set_xlabel("Age")
-        ax.spines[["top", "right"]].set_visible(False)
+    draw_deaths(fits, log=False, ax=axes[0]).set_title(f"Deaths: {which}" if which else "Deaths")
+    unnamed = [(*style[:3], None) for style in fits]
+    draw_deaths(unnamed, log=True, ax=axes[1]).set(title="The same on a log scale", ylabel="")
+    for ax in axes[2:]:
+        draw_health(unnamed, ax=ax).set_title("Mean health, to the age of zero health")
     return figure
 
 
-def _deaths(ax: Axes, fit: LifeTableCurve, colour: Any, dots: Any, label: str) -> None:
-    cells = fit.fitted_[np.isfinite(fit.fitted_["width"])]
-    middle, width = cells["age"] + cells["width"] / 2, cells["width"]
-    ax.plot(middle, cells["observed"] / width, ".", color=dots, markersize=3.5, zorder=1)
-    ax.plot(middle, cells["expected"] / width, color=colour, linewidth=1.4, label=label or None)
+def draw_deaths(fits: Sequence[Styled], *, log: bool, ax: Axes | None) -> Axes:
+    """Draw the deaths that each fit's loss compares."""
+    ax, rates = canvas(ax, "Age", _DEATHS), []
+    for fit, colour, dots, label in fits:
+        cells = fit.fitted_[np.isfinite(fit.fitted_["width"])]
+        middle, width = cells["age"] + cells["width"] / 2, cells["width"]
+        rates.append(cells["observed"] / width)
+        ax.plot(middle, rates[-1], ".", color=dots, markersize=3.5, zorder=1)
+        ax.plot(middle, cells["expected"] / width, color=colour, linewidth=1.4, label=label)
+    seen = np.concatenate(rates)
+    if log and (seen > 0).any():
+        ax.set(yscale="log", ylim=(seen[seen > 0].min() / 3, seen.max() * 2))
+    else:
+        ax.set_ylim(0, None)
+    legend(ax, "upper left")
+    return ax
 
 
-def _health(ax: Axes, fit: LifeTableCurve, colour: Any) -> None:
-    zero = fit.zero_health_age_
-    end = min(zero, 2 * fit.unique_times_[-1])
-    ages = np.linspace(0, end, 300)
-    marks = [-1] if end == zero else []
-    ax.plot(ages, fit.model_.health(ages), color=colour, marker="o", markevery=marks, markersize=4)
-    ax.axhline(0, color="0.45", linewidth=0.6)
-    ax.set(title="Mean health, to the age of zero health", ylabel="Health, in units of sigma")
+def draw_health(fits: Sequence[Styled], *, ax: Axes | None) -> Axes:
+    """Draw the mean health of the first-exit curves, to the age at which it is zero."""
+    ax = canvas(ax, "Age", "Health, in units of sigma")
+    for fit, colour, _, label in fits:
+        if isinstance(fit.model_, FirstExitModel):
+            end = min(fit.zero_health_age_, 2 * fit.unique_times_[-1])
+            ages, marks = np.linspace(0, end, 300), [-1] if end == fit.zero_health_age_ else []
+            health = fit.model_.health(ages)
+            ax.plot(ages, health, "o-", color=colour, markevery=marks, markersize=4, label=label)
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    legend(ax, "lower left")
+    return ax
+
+
+def as_table(table: LifeTable | Table) -> LifeTable:
+    """Read what `LifeTableCurve.fit` takes."""
+    if table is None:
+        raise ValueError("A LifeTableCurve is drawn against its life table. Pass that as X.")
+    return table if isinstance(table, LifeTable) else LifeTable.from_frame(table)
+
+
+def table_survival(fit: LifeTableCurve, given: LifeTable | Table, ax: Axes | None) -> Axes:
+    """Draw a table's survivors and the fit's, over the ages that were fitted."""
+    table, (first, last) = as_table(given), fit.unique_times_[[0, -1]]
+    kept = (first <= table.age) & (table.age <= last) & (table.lx > 0)
+    if kept.sum() < 2:
+        raise ValueError(f"The table has too few of the fitted ages, {first:g} to {last:g}.")
+    ages, left = table.age[kept], table.lx[kept]
+    grid = np.linspace(ages[0], ages[-1], 200)
+    curve = fit.predict_survival(None, grid, age=ages[0])[0]
+    ax = canvas(ax, "Age", f"Survival, given alive at {ages[0]:g}" if ages[0] else "Survival")
+    ax.plot(grid, curve, linewidth=1.8, label="Model")
+    ax.plot(ages, left / left[0], ".", color=GREY, markersize=4, label="Life table")
+    ax.set_ylim(0, 1.02)
+    legend(ax, "lower left")
+    return ax
+
+
+def draw_rates(ax: Axes, table: LifeTable, ages: Floats) -> None:
+    """Mark a table's death rates, at the middle of each closed interval within some ages."""
+    kept = (ages[0] <= table.age) & (table.age <= ages[-1]) & np.isfinite(table.width)
+    middle, rates = (table.age + table.width / 2)[kept], table.mx[kept]
+    ax.plot(middle, rates, ".", color=GREY, markersize=4, label="Life table")
+    if (rates > 0).any():
+        low, high = ax.get_ylim()
+        ax.set_ylim(min(low, rates[rates > 0].min() / 1.5), max(high, 1.1 * rates.max()))
