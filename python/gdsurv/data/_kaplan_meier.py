@@ -66,7 +66,7 @@ class RiskSets:
 
     def survival(self) -> Steps:
         """Return Kaplan and Meier's estimate, with Greenwood's error."""
-        value = np.cumprod(1 - self.events / self.at_risk)
+        value: Floats = np.cumprod(1 - self.events / self.at_risk, dtype=np.float64)
         return Steps(self.time, value, value * np.sqrt(np.cumsum(self._greenwood)))
 
     def incidence(self, cause: int) -> Steps:
@@ -89,7 +89,7 @@ class RiskSets:
         weight = self._lives.weight
         if are_counts(weight):
             return 1 / self.at_risk
-        return np.maximum(self._present(weight**2), 0.0) / self.at_risk**2
+        return np.asarray(np.maximum(self._present(weight**2), 0.0) / self.at_risk**2)
 
     @cached_property
     def _greenwood(self) -> Floats:

@@ -101,5 +101,6 @@ def true_markers(model: Any, subjects: Subjects, *, smooth: bool) -> tuple[Float
     """Return the markers' means, variances and noise variances, each (subjects' rows, markers)."""
     states = model._system.states(subjects, model.n_threads, smooth=smooth)[0]
     gauges = model._gauges()[np.repeat(subjects.stratum, subjects.n_rows)]
-    mean, covariance = marker_moments(*model._system.moments(states), gauges)
+    mean, variance = model._system.moments(states)
+    mean, covariance = marker_moments(mean, variance, gauges)
     return mean, np.maximum(np.einsum("nii->ni", covariance), 0.0), gauges[:, :, -1]

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 # Within each of so many parts of the horizon, the causes' shares are taken as constant.
 _PARTS = 12
 _GROUP_SIZE, _MOST_GROUPS = 50, 10
+# A probability below this is rounding.
+_NONE = 1e-12
 
 
 def calibration(
@@ -67,7 +69,8 @@ def calibration(
     matplotlib Axes
     """
     model, X = unwrapped(fit, X)
-    number, reach = cause_number(model, cause), normal_quantile(level)
+    number = cause_number(model, cause)
+    normal_quantile(level)
     data = follow_exactly(model, X, y, sample_weight, entry)
     if landmark is None:
         times, crowd = data.lives.crowd()
@@ -85,31 +88,31 @@ def calibration(
         horizon = rounded(float(np.median(lives.exit - landmark)))
     if not (horizon := as_number(horizon, "horizon")) > 0:
         raise ValueError(f"horizon is a duration and must be positive, not {horizon:g}.")
+    n_people = int(lives.crowd()[1][0])
     if groups is None:
-        groups = int(np.clip(lives.crowd()[1][0] // _GROUP_SIZE, 2, _MOST_GROUPS))
+        groups = int(np.clip(n_people // _GROUP_SIZE, 2, _MOST_GROUPS))
     risk = _risks(data, spans, landmark, horizon, number)
     group = equal_groups(risk, lives.weight, as_count(groups, "groups"))
     points = [
         (np.average(risk[own], weights=lives.weight[own]), *seen)
         for own in (group == code for code in np.unique(group))
-        if (seen := _observed(lives.take(own), landmark + horizon, number))
+        if (seen := _observed(lives.take(own), landmark + horizon, number, level))
     ]
-    if not points:
+    if not (points and _observed(lives, landmark + horizon, number, level)):
         raise ValueError(
             f"Nobody is followed for {horizon:g} after the landmark: the longest is "
             f"{lives.exit.max() - landmark:g}. Choose a shorter horizon."
         )
     if lost := len(np.unique(group)) - len(points):
         warn(f"In {lost} of the groups nobody is followed to the horizon, so they are not drawn.")
-    predicted, observed, error = np.array(points).T
-    upper, lower = 1 - np.array(log_log_band(1 - observed, error, reach))
+    predicted, observed, lower, upper = np.array(points).T
 
     of_cause = f" of {literal(cause_names(model)[number - 1])}" if number else ""
     within = (
         f"within {horizon:.4g} of time {landmark:.4g}" if landmark else f"by time {horizon:.4g}"
     )
     ax = canvas(ax, f"Predicted risk{of_cause} {within}", "Observed risk")
-    label = f"{len(lives):,} at risk, in groups; {100 * level:.4g}% intervals"
+    label = f"{n_people:,} at risk, in groups; {100 * level:.4g}% intervals"
     bars = np.maximum([observed - lower, upper - observed], 0.0)
     ax.errorbar(predicted, observed, bars, fmt="o", markersize=5, elinewidth=1, label=label)
     top = min(1.1 * max(upper.max(), predicted.max()), 1.02) or 1.0
@@ -135,13 +138,18 @@ def _risks(data: FollowUp, spans: Integers, landmark: float, horizon: float, cau
     return incidence_from(np.stack(parts, axis=1))[:, -1, max(cause - 1, 0)]
 
 
-def _observed(lives: Lives, end: float, cause: int) -> tuple[float, float] | None:
-    """Return the risk and its error, unless the last to leave is censored before the end."""
+def _observed(lives: Lives, end: float, cause: int, level: float) -> tuple[float, ...]:
+    """Return the risk and its interval; nothing if the last to leave is censored before the end."""
     sets = RiskSets(lives)
     left, passed = sets.survival(), int(np.searchsorted(sets.time, end, side="right"))
-    if lives.exit.max() < end and (passed == 0 or left.value[-1] > 1e-12):
-        return None
-    if passed == 0:
-        return 0.0, 0.0
+    if lives.exit.max() < end and (passed == 0 or left.value[-1] > _NONE):
+        return ()
     steps = sets.incidence(cause) if cause else left._replace(value=1 - left.value)
-    return steps.value[passed - 1], steps.error[passed - 1]
+    risk, error = (np.append(0.0, part)[passed] for part in steps[1:])
+    if _NONE < risk < 1 - _NONE:
+        upper, lower = 1 - np.array(log_log_band(1 - risk, error, normal_quantile(level)))
+        return risk, lower, upper
+    # None or all have left, so there is no error. Clopper and Pearson's limit stands in.
+    known = lives.take((lives.exit >= end) | (lives.cause > 0)).crowd()[1][0]
+    reach = 1 - ((1 - level) / 2) ** (1 / known)
+    return (0.0, 0.0, reach) if risk < 0.5 else (1.0, 1 - reach, 1.0)

@@ -10,7 +10,7 @@ from gdsurv._typing import Flags, Floats
 from gdsurv.estimators._follow_up import FollowUp
 from gdsurv.plots._canvas import spread_over
 
-_CELLS = 100
+_CELLS, _SMALL = 100, 1000
 # Drawn afresh in each cell, so that the errors cancel to less than a line's width.
 _MOST_AT_RISK = 4000
 
@@ -25,9 +25,9 @@ def expected_hazards(
     """
     lives = data.lives.after(start).take(members)
     changes, crowd = lives.crowd()
-    edges = np.union1d(
-        np.linspace(changes[0], changes[-1], _CELLS), changes[spread_over(len(changes), _CELLS)]
-    )
+    # Within a cell the mean is taken as constant. That is exact if nobody enters or leaves there.
+    cuts = changes[spread_over(len(changes), _CELLS * (5 if len(lives) <= _SMALL else 1))]
+    edges = np.union1d(np.linspace(changes[0], changes[-1], _CELLS), cuts)
     watched = np.append(0.0, np.cumsum(np.diff(changes) * (crowd[:-1] > 0)))
     weight = (data.lives.weight * members)[data.owner]
     spans = np.flatnonzero((weight > 0) & (data.end > data.start))

@@ -56,12 +56,16 @@ def styled(attempts: Sequence[Attempt]) -> list[Styled]:
         colours = list(colormaps["viridis"](0.9 * np.arange(len(fits)) / len(fits)))
     result: list[Styled] = []
     for number, ((table, curve, fit), colour) in enumerate(zip(fits, colours, strict=True)):
-        parts = (curve,) if is_one_table else (curve, table.sex, table.year)
-        label = literal(" ".join(str(part) for part in parts if part is not None))
+        label = literal(curve if is_one_table else name_of(table, curve))
         is_named = number % -(-len(fits) // MOST_CURVES) == 0
         dots = colour if is_one_curve and not is_one_table else GREY
         result.append((fit, colour, dots, label if is_named else None))
     return result
+
+
+def name_of(table: LifeTable, curve: str) -> str:
+    """Name one fit among many."""
+    return " ".join(str(part) for part in (curve, table.sex, table.year) if part is not None)
 
 
 def has_health(fits: Sequence[Styled]) -> bool:
@@ -85,19 +89,19 @@ def life_table_figure(attempts: Sequence[Attempt]) -> Figure:
 
 def draw_deaths(fits: Sequence[Styled], *, log: bool, ax: Axes | None) -> Axes:
     """Draw the deaths that each fit's loss compares."""
-    ax, rates = canvas(ax, "Age", _DEATHS), []
+    ax, rates, is_many = canvas(ax, "Age", _DEATHS), [], len(fits) > MOST_CURVES
     for fit, colour, dots, label in fits:
         cells = fit.fitted_[np.isfinite(fit.fitted_["width"])]
         middle, width = cells["age"] + cells["width"] / 2, cells["width"]
         rates.append(cells["observed"] / width)
-        ax.plot(middle, rates[-1], ".", color=dots, markersize=3.5, zorder=1)
+        ax.plot(middle, rates[-1], ".", color=dots, markersize=3.5, zorder=1, rasterized=is_many)
         ax.plot(middle, cells["expected"] / width, color=colour, linewidth=1.4, label=label)
     seen = np.concatenate(rates)
     if log and (seen > 0).any():
         ax.set(yscale="log", ylim=(seen[seen > 0].min() / 3, seen.max() * 2))
     else:
         ax.set_ylim(0, None)
-    legend(ax, "upper left")
+    legend(ax, "lower right" if log else "upper left")
     return ax
 
 

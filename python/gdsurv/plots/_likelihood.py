@@ -94,5 +94,7 @@ def contour(contour: Contour, *, ax: Axes | None = None) -> Axes:
 
 def _finer(grid: Floats) -> Floats:
     """Interpolate by position in the grid, which need not be a rectangle."""
-    spline = interpolate.RectBivariateSpline(*map(np.arange, grid.shape), grid)
-    return np.asarray(spline(*(np.linspace(0, n - 1, _FINER * (n - 1) + 1) for n in grid.shape)))
+    for axis, n in enumerate(grid.shape):
+        spline = interpolate.CubicSpline(np.arange(n), grid, axis)
+        grid = np.asarray(spline(np.linspace(0, n - 1, _FINER * (n - 1) + 1)))
+    return grid

@@ -18,7 +18,7 @@ from gdsurv.data._columns import Columns
 from gdsurv.estimators._follow_up import FollowUp, cause_names, has_visits, unwrapped
 from gdsurv.estimators._life_table._curves import HazardCurve
 from gdsurv.estimators._life_table._many import Attempt
-from gdsurv.plots._canvas import literal, panels
+from gdsurv.plots._canvas import MOST_CURVES, literal, panels
 from gdsurv.plots._life_tables import draw_deaths, draw_health, has_health, styled
 from gdsurv.reports._page import Picture
 
@@ -88,7 +88,7 @@ def of_records(given: Given, data: FollowUp | None) -> Iterator[Plan]:
             caption = "The share that has left by each cause, with all causes at work."
             yield "Cumulative incidence", caption, given.plot(plots.incidence)
     for cause in causes:
-        of_cause = "" if cause is None else f" of {cause}"
+        of_cause = "" if cause is None else f": {cause}"
         hazard = partial(_hazard, given, data, cause)
         yield f"Hazard{of_cause}", f"Among those still alive, per unit of time. {_BAND}", hazard
         if data is not None:
@@ -166,14 +166,20 @@ def _grouping(given: Given, model: Any) -> Any:
 
 def of_life_tables(attempts: Sequence[Attempt]) -> Iterator[Plan]:
     """Plan the pictures of one curve on one table, or of many."""
-    fits, (table, _, fit, _) = styled(attempts), attempts[0]
-    caption = "The deaths that the loss compares, over the width of each interval."
-    yield "Deaths", caption, partial(draw_deaths, fits, log=False)
-    caption = "This scale shows the fit where deaths are few."
-    yield "Deaths on a log scale", caption, partial(draw_deaths, fits, log=True)
+    table, _, fit, _ = attempts[0]
+    groups = {"": attempts}
+    if len(attempts) > MOST_CURVES:
+        curves = dict.fromkeys(attempt.curve for attempt in attempts if attempt.fit is not None)
+        groups = {f": {name}": [each for each in attempts if each.curve == name] for name in curves}
+    for name, own in groups.items():
+        fits = styled(own)
+        caption = "The deaths that the loss compares, over the width of each interval."
+        yield f"Deaths{name}", caption, partial(draw_deaths, fits, log=False)
+        caption = "This scale shows the fit where deaths are few."
+        yield f"Deaths on a log scale{name}", caption, partial(draw_deaths, fits, log=True)
+        if has_health(fits):
+            yield f"Mean health{name}", "Until it reaches zero.", partial(draw_health, fits)
     if len(attempts) == 1 and fit is not None and isinstance(fit._curve, HazardCurve):
         yield "Hazard", f"Per year of age. {_BAND}", partial(plots.hazard, fit, table)
         caption = "From the first age that was fitted."
         yield "Survival", caption, partial(plots.survival, fit, table)
-    if has_health(fits):
-        yield "Mean health", "Up to the age at which it is zero.", partial(draw_health, fits)

@@ -28,10 +28,14 @@ _RULES = {
     " gap: .7em 1.2em; margin: 0",
     "dt": "color: #56606e; font-size: .87em; font-weight: 400; float: none; width: auto",
     "dd": "margin: 0; font-weight: 600; float: none; width: auto",
-    ".scroll": "overflow-x: auto; margin: .8em 0",
-    "table": "border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .93em",
+    # A shadow at the edge shows that more columns lie beyond it; at the end, white covers it.
+    ".scroll": "overflow-x: auto; margin: .8em 0; background:"
+    " linear-gradient(#fff, #fff) right / 16px 100% no-repeat local,"
+    " linear-gradient(to left, #0004, #0000) right / 14px 100% no-repeat scroll",
+    "table": "border-collapse: collapse; font-variant-numeric: tabular-nums; "
+    "font-size: min(.93em, 3vw)",
     ":is(th, td)": "padding: .2em .7em; text-align: right; white-space: nowrap;"
-    " border-bottom: 1px solid #e8ebef; color: inherit; background: #fff",
+    " border-bottom: 1px solid #e8ebef; color: inherit; background: none",
     "thead th": "border-bottom: 1px solid #8a94a2",
     "tbody th": "text-align: left; padding-left: 0; font-weight: 500",
     ".noted tr > :last-child": "text-align: left; white-space: normal; overflow-wrap: normal",

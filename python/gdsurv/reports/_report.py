@@ -24,7 +24,7 @@ from gdsurv.estimators._follow_up import (
 )
 from gdsurv.estimators._life_table._many import Attempt, as_frame
 from gdsurv.plots._canvas import refuse_no_matplotlib
-from gdsurv.plots._life_tables import as_table
+from gdsurv.plots._life_tables import as_table, name_of
 from gdsurv.reports import _gallery, _page, _text
 from gdsurv.reports._gallery import Given
 from gdsurv.reports._page import Report
@@ -138,12 +138,14 @@ def of_life_tables(
         title = title or f"Curves fitted to life tables, {fit.loss.replace('_', ' ')} loss"
         counts["Tables"] = _figure(len({id(attempt.table) for attempt in attempts}))
         counts |= {"Fits": _figure(len(fits)), "Refused": _figure(len(attempts) - len(fits))}
-        more = [f"{_label(each)}: {message}" for each in attempts for message in each.messages]
+        more = [
+            f"{name_of(*each[:2])}: {message}" for each in attempts for message in each.messages
+        ]
         estimates = _page.table(as_frame(attempts).drop(columns="converged"), index=False)
         accounts: dict[str, list[str]] = {}
         for attempt in attempts:
             if attempt.fit is not None:
-                accounts.setdefault(_left_open(attempt.fit), []).append(_label(attempt))
+                accounts.setdefault(_left_open(attempt.fit), []).append(name_of(*attempt[:2]))
         left_open = "".join(
             _page.heading("Every fit" if len(accounts) == 1 else "; ".join(labels)) + account
             for account, labels in accounts.items()
@@ -153,11 +155,6 @@ def of_life_tables(
     sections |= {"Estimates": estimates, "What the data leave open": left_open}
     sections["Pictures"] = _page.gallery(map(_gallery.draw, _gallery.of_life_tables(attempts)))
     return Report(title, text, sections)
-
-
-def _label(attempt: Attempt) -> str:
-    parts = (attempt.curve, attempt.table.sex, attempt.table.year)
-    return " ".join(str(part) for part in parts if part is not None)
 
 
 def _title(model: Any) -> str:

@@ -73,8 +73,8 @@ def ranking_table(ranking: pd.DataFrame) -> pd.DataFrame:
     """Return the columns of `compare` that are shown, as text."""
     figures = ranking[["log_likelihood", "aic", "delta_aic", "bic"]].map("{:.2f}".format)
     p_value = ranking["p_value"].map("{:.2g}".format).replace("nan", "")
-    parts: list[Any] = [ranking["n_parameters"], figures, ranking["against"], p_value]
-    return pd.concat([*parts, ranking["note"]], axis="columns").rename_axis(None)
+    shown = ranking[["n_parameters"]].join(figures)
+    return shown.assign(against=ranking["against"], p_value=p_value, note=ranking["note"])
 
 
 def _ranking_text(ranking: pd.DataFrame) -> str:
