@@ -274,6 +274,12 @@ def test_a_life_tables_deaths():
     np.testing.assert_allclose([dots[1], curve[1]], fit.fitted_[["observed", "expected"]].T)
 
 
+def test_a_life_tables_rates_begin_with_the_infants():
+    table = case("life table").y
+    dots = drawn(plots.hazard, gd.LifeTableCurve("gompertz", ages=(0, 90)).fit(table), table)[1][-1]
+    np.testing.assert_array_equal(dots, [np.arange(91) + 0.5, table.mx[:91]])
+
+
 def test_names_stay_text():
     fit, X, y, _ = case("law")
     names = ["$x$", "_under", "<script>", r"$\frac{$"]

@@ -199,6 +199,8 @@ def report(
             label = f"Time / {options.time_divisor:g}"
         if logged:
             source["Logarithm taken of"] = ", ".join(logged)
+        if "subjects" in counts:
+            source["Subjects"] = f"{counts['subjects']:,}"
         given = Given(estimator, *data, time_label=label, logged=logged)
         write_page(of_records(given, title, options.warnings, source, ranking), options)
 

@@ -5,8 +5,9 @@ Residuals and pictures tell the kinds of estimator apart only here.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.pipeline import Pipeline
@@ -15,13 +16,17 @@ from sklearn.utils.validation import check_is_fitted
 from gdsurv._typing import Floats, Integers, Table
 from gdsurv.data._kaplan_meier import Lives
 from gdsurv.data._messages import first_few
+from gdsurv.data._outcomes import Outcomes
 from gdsurv.data._subjects import Subjects
 from gdsurv.data._visits import Visits
 from gdsurv.estimators._base import SurvivalEstimator
+from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._fitted import LikelihoodEstimator
 from gdsurv.estimators._joint_base import JointEstimator
+from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._own_times import hazard_between
+from gdsurv.estimators._rows import RowEstimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +66,40 @@ def unwrapped(fit: Any, X: Table) -> tuple[Any, Table]:
     return fit, X
 
 
+class VisitLayout(NamedTuple):
+    """How an estimator reads a table that has several rows for each subject."""
+
+    subject: Hashable
+    time: Hashable
+    enters_early: bool
+    """Whether predictions want a column named 'entry'."""
+    read: Callable[[Table, Outcomes], tuple[Visits, Subjects, Forecast]]
+    """The forecast is from just after each of the subjects' rows."""
+
+
+def visit_layout(model: Any) -> VisitLayout | None:
+    """Return None if each row is a life or a spell. A new kind of estimator is added here."""
+    if isinstance(model, RowEstimator | CompetingRisks | LifeTableCurve):
+        return None
+    if isinstance(model, JointEstimator):
+
+        def read(X: Table, outcomes: Outcomes) -> tuple[Visits, Subjects, Forecast]:
+            visits = model._visits_with(X, outcomes)
+            subjects = visits.with_outcomes(outcomes)
+            return visits, subjects, model._forecast_rows(subjects)
+
+        form = model._design.form
+        return VisitLayout(form.subject, form.time, model._enters_before_visits, read)
+    raise ValueError(f"A {type(model).__name__} has no residuals or pictures.")
+
+
 def has_visits(model: Any) -> bool:
     """Say whether its rows are visits, from each of which it predicts."""
+    return visit_layout(model) is not None
+
+
+def has_markers(model: Any) -> bool:
+    """Say whether it is the joint model, which has measurements, strata and its own causes."""
     return isinstance(model, JointEstimator)
 
 
@@ -73,7 +110,7 @@ def has_records(model: Any) -> bool:
 
 def cause_names(model: Any) -> list[str]:
     """Return the causes that it tells apart, if any."""
-    return list(model._structure.causes if has_visits(model) else model._cause_names())
+    return list(model._structure.causes if has_markers(model) else model._cause_names())
 
 
 def cause_number(model: Any, cause: Any) -> int:
@@ -83,7 +120,7 @@ def cause_number(model: Any, cause: Any) -> int:
     names = cause_names(model)
     if not names:
         raise ValueError("This model has one kind of event. Leave cause out.")
-    codes = model._design.causes.values() if has_visits(model) else (c.code for c in model._causes)
+    codes = model._design.causes.values() if has_markers(model) else (c.code for c in model._causes)
     for choices in (names, list(map(str, codes))):
         if str(cause) in choices:
             return choices.index(str(cause)) + 1
@@ -100,14 +137,13 @@ def follow(model: Any, X: Table, y: Any, sample_weight: Any, entry: Any) -> Foll
     outcomes = model._read_outcomes(y, entry, sample_weight)
     if not outcomes.weight.any():
         raise ValueError("The data have no rows, or sample_weight is zero for all of them.")
-    if has_visits(model):
-        visits = model._visits_with(X, outcomes)
-        subjects = visits.with_outcomes(outcomes)
+    if layout := visit_layout(model):
+        visits, subjects, forecast = layout.read(X, outcomes)
         return FollowUp(
             Lives(subjects.entry, subjects.exit, subjects.cause, subjects.weight),
             None,
             visits.subject_of_rows(),
-            model._forecast_rows(subjects),
+            forecast,
             np.repeat(np.arange(len(subjects)), subjects.n_rows),
             subjects.row_time,
             subjects.row_end,
@@ -124,9 +160,8 @@ def follow(model: Any, X: Table, y: Any, sample_weight: Any, entry: Any) -> Foll
     return FollowUp(lives, lower, rows, forecast, rows, start, end, zeros)
 
 
-def refuse_no_markers(model: Any) -> None:
-    """Raise unless the model is of measurements."""
-    if not has_visits(model):
+def _refuse_no_markers(model: Any) -> None:
+    if not has_markers(model):
         raise ValueError(
             f"This needs measured markers, and a {type(model).__name__} has none. "
             "JointDiffusionSurvival fits them."
@@ -137,7 +172,7 @@ def read_visits(
     model: Any, X: Table, y: Any, sample_weight: Any, entry: Any
 ) -> tuple[Visits, Subjects]:
     """Read a table of visits. Without outcomes, each subject is censored at their last."""
-    refuse_no_markers(model)
+    _refuse_no_markers(model)
     if y is None:
         if entry is not None or sample_weight is not None:
             raise ValueError("entry and sample_weight go with y. Give y too.")
@@ -150,7 +185,7 @@ def read_visits(
 
 def marker_number(model: Any, marker: Any) -> int:
     """Find a marker by its name or its column; None stands for the only one."""
-    refuse_no_markers(model)
+    _refuse_no_markers(model)
     names = model._structure.markers
     if marker is None and len(names) == 1:
         return 0

@@ -52,7 +52,7 @@ def _cumulative(forecast: Forecast, times: Floats) -> Floats:
         state = (forecast.parameters, forecast.mean, forecast.variance, forecast.risk)
         durations, n_threads = times / forecast.time_unit, thread_count(forecast.n_threads)
         return project(*state, durations, None, ("cumulative_hazard",), n_threads)[0]
-    result, size = np.empty(times.shape), max(_VALUES_AT_ONCE // len(np.unique(times)), 500)
+    result, size = np.empty(times.shape), max(_VALUES_AT_ONCE // len(np.unique(times)), 32)
     for first in range(0, len(times), size):
         rows = np.arange(first, min(first + size, len(times)))
         distinct, at = np.unique(times[rows], return_inverse=True)

@@ -19,6 +19,7 @@ from gdsurv.estimators._follow_up import (
     has_visits,
     marker_number,
     unwrapped,
+    visit_layout,
 )
 from gdsurv.estimators._system._fitted import SystemForecast
 from gdsurv.estimators._system._scenario import changed_covariates
@@ -260,7 +261,7 @@ def _choose(
 
 def _describe(model: Any, table: Columns, rows: Integers) -> list[Any]:
     """Name rows by what tells them apart, if that is short."""
-    form = model._design.form if has_visits(model) else None
+    form = visit_layout(model)
     named = [name for name in (form.subject, form.time) if name in table.names] if form else None
     frame = table.take(rows, named)
     frame = frame.loc[:, frame.astype(str).nunique() > 1]
@@ -282,8 +283,8 @@ def _only(model: Any, X: Table, rows: Integers) -> tuple[Table, Integers]:
     if not table.names or table.n_rows <= _FEW:
         return X, rows
     kept = np.unique(rows)
-    if has_visits(model):
-        ids = table[model._design.form.subject]
+    if layout := visit_layout(model):
+        ids = table[layout.subject]
         kept = np.flatnonzero(ids.isin(ids.iloc[rows]))
     return X[kept] if isinstance(X, np.ndarray) else table.take(kept), np.searchsorted(kept, rows)
 

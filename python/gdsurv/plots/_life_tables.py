@@ -145,7 +145,7 @@ def table_survival(fit: LifeTableCurve, given: LifeTable | Table, ax: Axes | Non
 
 def draw_rates(ax: Axes, table: LifeTable, ages: Floats) -> None:
     """Mark a table's death rates, at the middle of each closed interval within some ages."""
-    kept = (ages[0] <= table.age) & (table.age <= ages[-1]) & np.isfinite(table.width)
+    kept = (ages[0] < table.age + table.width) & (table.age <= ages[-1]) & np.isfinite(table.width)
     middle, rates = (table.age + table.width / 2)[kept], table.mx[kept]
     ax.plot(middle, rates, ".", color=GREY, markersize=4, label="Life table")
     if (rates > 0).any():

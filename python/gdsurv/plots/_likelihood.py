@@ -10,7 +10,7 @@ from scipy import interpolate
 from gdsurv._typing import Floats
 from gdsurv.inference._contour import Contour
 from gdsurv.inference._profile import Profile
-from gdsurv.plots._canvas import GREY, canvas, legend, literal
+from gdsurv.plots._canvas import canvas, legend, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,9 +84,12 @@ def contour(contour: Contour, *, ax: Axes | None = None) -> Axes:
     colours = [point.get_color()]
     for edge in drops:
         ax.contourf(*grids, [min(grids[2].min(), 0.0) - 1, edge], colors=colours, alpha=0.12)
-    lines = ax.contour(*grids, drops, colors=colours, linewidths=1.0)
-    names = {edge: f"{100 * level:.4g}%" for edge, level in zip(drops, levels, strict=True)}
-    ax.clabel(lines, fmt=names, fontsize="small", colors=GREY)
+    styles = [*("dotted", "dashed")[: len(levels) - 1], "solid"]
+    ax.contour(*grids, drops, colors=colours, linewidths=1.0, linestyles=styles)
+    # Labels on the lines would run together along a narrow ridge.
+    for level, style in zip(levels, styles, strict=True):
+        label = f"{100 * level:.4g}% region"
+        ax.plot([], [], color=colours[0], linewidth=1.0, linestyle=style, label=label)
     ax.locator_params(axis="x", nbins=6)
     legend(ax)
     return ax

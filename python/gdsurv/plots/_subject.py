@@ -81,6 +81,9 @@ def subject_markers(
     (line,) = ax.plot(dense.row_time, mean, label=label)
     width = reach * np.sqrt(variance)
     shade(ax, dense.row_time, (mean - width, mean + width), line.get_color())
+    if len(grid) == 0:
+        # At a single moment the band has no width.
+        ax.errorbar(dense.row_time[-1], mean[-1], width[-1], fmt="_", color=line.get_color())
     _, time, value = one.measurements(at)
     size = 4.5 if len(time) <= _MOST_DOTS else 1.5
     ax.plot(time, value, "o", color="0.15", markersize=size, label="Measured")

@@ -15,7 +15,14 @@ from gdsurv import plots
 from gdsurv._typing import Table
 from gdsurv._warnings import collected
 from gdsurv.data._columns import Columns
-from gdsurv.estimators._follow_up import FollowUp, cause_names, has_visits, unwrapped
+from gdsurv.estimators._follow_up import (
+    FollowUp,
+    cause_names,
+    has_markers,
+    has_visits,
+    unwrapped,
+    visit_layout,
+)
 from gdsurv.estimators._life_table._curves import HazardCurve
 from gdsurv.estimators._life_table._many import Attempt
 from gdsurv.plots._canvas import MOST_CURVES, literal, panels
@@ -100,17 +107,17 @@ def of_records(given: Given, data: FollowUp | None) -> Iterator[Plan]:
             )
             caption = "Groups of like predicted risk. Good predictions lie along the diagonal."
             yield f"Calibration{of_cause}", caption, given.plot(plots.calibration, cause=cause)
-    if has_visits(model):
+    if has_markers(model):
         yield from _of_markers(given, model, X, data)
 
 
 def _hazard(given: Given, data: FollowUp | None, cause: Any, ax: Any) -> None:
     fit, X = given.fit, given.X
     model, inner = unwrapped(fit, X)
-    if data is not None and has_visits(model) and model._enters_before_visits:
+    if data is not None and (layout := visit_layout(model)) and layout.enters_early:
         # Predictions take the entry from X, where the fit took it from y.
         rows = np.arange(len(data.subject_of_rows))
-        fit, X = model, Columns(inner).take(rows, list(dict.fromkeys(model._design.form.columns)))
+        fit, X = model, Columns(inner).take(rows)
         X["entry"] = data.lives.entry[data.subject_of_rows]
     plots.hazard(fit, X, cause=cause, ax=ax)
 
@@ -157,11 +164,15 @@ def _grouping(given: Given, model: Any) -> Any:
     if given.by is not None or given.X is None:
         return given.by
     if has_visits(model):
-        strata = model._design.form.strata
+        strata = model._design.form.strata if has_markers(model) else None
         return strata.column if strata is not None and model is given.fit else None
-    table = Columns(given.X)
-    few = (name for name in table.names if 1 < table[name].nunique() <= _MOST_GROUPS)
-    return next((name for name in few if table[name].notna().all()), None)
+    try:
+        table = Columns(given.X)
+        few = (name for name in table.names if 1 < table[name].nunique() <= _MOST_GROUPS)
+        return next((name for name in few if table[name].notna().all()), None)
+    except (TypeError, ValueError):
+        # A pipeline may take what is no table.
+        return None
 
 
 def of_life_tables(attempts: Sequence[Attempt]) -> Iterator[Plan]:

@@ -17,6 +17,7 @@ from gdsurv.estimators._follow_up import (
     FollowUp,
     cause_names,
     follow,
+    has_markers,
     has_records,
     has_visits,
     read_visits,
@@ -158,7 +159,7 @@ def of_life_tables(
 
 
 def _title(model: Any) -> str:
-    if has_visits(model):
+    if has_markers(model):
         return f"{type(model).__name__} of {', '.join(model._structure.markers)}"
     laws = dict.fromkeys(fit._fitted.law.name for fit in _text.laws_of(model).values())
     return type(model).__name__ + (f": {', '.join(laws)}" if laws else "")
@@ -192,7 +193,7 @@ def _counts(model: Any, data: FollowUp) -> dict[str, str]:
 
 
 def _measurements(given: Given, model: Any, X: Table) -> dict[str, str]:
-    if not has_visits(model):
+    if not has_markers(model):
         return {}
     subjects = read_visits(model, X, given.y, None, given.entry)[1]
     pairs = zip(model._structure.markers, subjects.n_measured.sum(axis=0), strict=True)
