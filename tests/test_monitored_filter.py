@@ -46,7 +46,7 @@ def test_the_log_likelihood_is_the_sum_of_the_increments_densities(model, builds
     model = replace(model, **IMMORTAL)
     c, (times, X) = arrays(model), one_path(model, 20, 2.0)
     for _ in builds:
-        states, expected = model.filter(X, times=times), 0.0
+        states, expected = model.filter(X, times=times, scheme="euler"), 0.0
         for change, m, gamma in zip(np.diff(X, axis=0), states.mean, states.variance, strict=False):
             spread = c.B @ c.B.T * 2 + c.A1 @ np.atleast_2d(gamma) @ c.A1.T * 4
             expected += stats.multivariate_normal.logpdf(
