@@ -1,15 +1,28 @@
 """Many independent fits, through joblib, behind one progress bar."""
 
+import functools
 import numbers
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from gdsurv._threads import thread_count
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+
+def worker_count(n_jobs: Any) -> int:
+    """Resolve a user's `n_jobs`."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None, a positive integer or -1 for all, not {n_jobs!r}.")
+    return int(effective_n_jobs(n_jobs))
 
 
 def run_jobs(
@@ -21,13 +34,30 @@ def run_jobs(
     n_done: int = 0,
 ) -> Iterator[Result]:
     """Yield each task's result, in order. With `progress` None, only a person is shown the bar."""
-    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be None, a positive integer or -1 for all, not {n_jobs!r}.")
+    if (workers := worker_count(n_jobs)) > 1:
+        # joblib's own limit gives way to OMP_NUM_THREADS, which each worker would take whole.
+        work = functools.partial(_on_threads, max(thread_count(None) // workers, 1), work)
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(work)(task) for task in tasks)
     total = n_done + len(tasks)
-    with tqdm(desc=label, total=total, initial=n_done, unit="fit", disable=not progress) as bar:
-        for result in results:
-            yield result
-            bar.update()
+    try:
+        with tqdm(desc=label, total=total, initial=n_done, unit="fit", disable=not progress) as bar:
+            for result in results:
+                yield result
+                bar.update()
+    finally:
+        # After an interrupt, joblib would warn of the tasks that it cancels.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            results.close()
+
+
+@functools.cache
+def _openmp() -> Any:
+    return ThreadpoolController().select(user_api="openmp")
+
+
+def _on_threads(n_threads: int, work: Callable[[Task], Result], task: Task) -> Result:
+    with _openmp().limit(limits=n_threads):
+        return work(task)

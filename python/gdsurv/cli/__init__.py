@@ -6,10 +6,11 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
 from typing import Any, NoReturn
 
 import gdsurv
-from gdsurv.cli import _demo, _fit, _predict, _simulate
+from gdsurv.cli import _demo, _fit, _predict, _simulate, _study
 from gdsurv.data._messages import rows_of_a_file
 
 
@@ -33,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="gdsurv", description="Survival models driven by a random process.")
     parser.add_argument("--version", action="version", version=f"gdsurv {gdsurv.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (_demo, _fit, _predict, _simulate):
+    for command in (_demo, _fit, _predict, _simulate, _study):
         command.register(commands)
     try:
         with warnings.catch_warnings(), rows_of_a_file():
@@ -48,6 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except (ValueError, OSError, MemoryError, ImportError) as error:
         _say("error", error)
+        return 2
+    except BrokenExecutor:
+        _say("error", "A worker process was killed, perhaps for lack of memory. Use fewer --jobs.")
         return 2
     except KeyboardInterrupt:
         return 130

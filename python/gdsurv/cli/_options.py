@@ -15,6 +15,12 @@ def numbers(text: str) -> list[float]:
     return [float(item) for item in names(text)]
 
 
+def visits(text: str) -> float | list[float]:
+    """Parse ``5``, an interval, or ``0,5,10``, the times themselves."""
+    times = numbers(text)
+    return times[0] if len(times) == 1 else times
+
+
 def assignments(text: str) -> list[tuple[str, float]]:
     """Parse ``a=1,b=2``. A name may itself hold ``=``, as a category's does."""
     try:

@@ -4,9 +4,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from gdsurv import DiffusionModel
 from gdsurv.cli import _options
-from gdsurv.data._columns import Columns
+from gdsurv.data._columns import Columns, as_numbers
 from gdsurv.data._files import read_csv, write_csv
 
 _MODEL_OF_1986 = {
@@ -34,20 +36,13 @@ def register(commands: Any) -> None:
     people.add_argument(
         "--people", type=Path, metavar="FILE", help="a CSV file of covariates, a row each"
     )
-    add(
-        "--coef",
-        type=_options.assignments,
-        action="extend",
-        metavar="COLUMN=EFFECT,...",
-        help="effects on the log hazard of columns in --people",
-    )
-    for name, value in _MODEL_OF_1986.items():
-        add(f"--{name}", type=float, default=value, metavar="X", help=f"default: {value:g}")
+    add_coef(parser)
+    add_model(parser)
     add("--horizon", type=float, default=150.0, help="when the living are censored; default: 150")
     add("--entry", type=float, metavar="TIME", help="draw people from those alive at this time")
     add(
         "--visits",
-        type=_options.numbers,
+        type=_options.visits,
         metavar="INTERVAL|TIME,...",
         help="one number is an interval; several are the times themselves",
     )
@@ -58,27 +53,59 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=_run)
 
 
-def _run(options: argparse.Namespace) -> None:
+def add_coef(parser: argparse.ArgumentParser) -> None:
+    """Add the effects that `read_people` reads, beside the command's own --people."""
+    parser.add_argument(
+        "--coef",
+        type=_options.assignments,
+        action="extend",
+        metavar="COLUMN=EFFECT,...",
+        help="effects on the log hazard of columns in --people",
+    )
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    """Add the parameters that `read_model` reads."""
+    for name, value in _MODEL_OF_1986.items():
+        parser.add_argument(
+            f"--{name}", type=float, default=value, metavar="X", help=f"default: {value:g}"
+        )
+
+
+def read_model(options: argparse.Namespace) -> DiffusionModel:
+    """Return the diffusion model."""
+    return DiffusionModel(**{name: getattr(options, name) for name in _MODEL_OF_1986})
+
+
+def read_people(options: argparse.Namespace) -> pd.DataFrame | None:
+    """Return the columns of --people that --coef names, if those were given."""
     if (options.people is None) != (options.coef is None):
         raise ValueError("Give --people and --coef together: the covariates and their effects.")
-    n, covariates, coef = options.n, None, None
-    if options.people is not None:
-        people, coef = Columns(read_csv(options.people)), dict(options.coef)
-        n, covariates = people.n_rows, {name: people[name] for name in coef}
-    visits = options.visits
-    model = DiffusionModel(**{name: getattr(options, name) for name in _MODEL_OF_1986})
-    table = model.simulate(
-        n,
-        horizon=options.horizon,
-        scheme=options.scheme,
-        step=options.step,
-        visits=visits[0] if visits and len(visits) == 1 else visits,
-        noise_variance=options.noise_variance,
-        random_state=options.seed,
-        n_threads=options.threads,
-        covariates=covariates,
-        coef=coef,
-        entry=options.entry,
-    ).to_frame()
+    if options.people is None:
+        return None
+    table = Columns(read_csv(options.people))
+    columns = {name: as_numbers(table[name], f"Column {name!r}") for name, _ in options.coef}
+    return pd.DataFrame(columns, index=range(table.n_rows))
+
+
+def _run(options: argparse.Namespace) -> None:
+    people = read_people(options)
+    table = (
+        read_model(options)
+        .simulate(
+            options.n if people is None else len(people),
+            horizon=options.horizon,
+            scheme=options.scheme,
+            step=options.step,
+            visits=options.visits,
+            noise_variance=options.noise_variance,
+            random_state=options.seed,
+            n_threads=options.threads,
+            covariates=people,
+            coef=None if people is None else dict(options.coef),
+            entry=options.entry,
+        )
+        .to_frame()
+    )
     table["event"] = table["event"].astype(int)
     write_csv(table, options.out)

@@ -1,0 +1,205 @@
+"""Checkpoint files, the command and the two published studies."""
+
+import json
+import os
+import runpy
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gdsurv as gd
+
+TESTS = Path(__file__).parent
+MODEL = gd.ParametricModel("gompertz", alpha=-3, beta=0.1)
+CALL = {
+    "model": MODEL,
+    "estimator": gd.ParametricSurvival(),
+    "sizes": [2, 40],
+    "replicates": 3,
+    "grid": {"horizon": [8]},
+}
+COMMAND = "study law --params alpha=-3,beta=0.1 --horizon 8"
+
+
+def assert_same(one, other, **tolerance):
+    assert_frames = pd.testing.assert_frame_equal
+    assert_frames(one.summary(), other.summary(), check_exact=not tolerance, **tolerance)
+    for name in ("estimates", "fits", "problems"):
+        assert_frames(
+            getattr(one, name), getattr(other, name), check_exact=not tolerance, **tolerance
+        )
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    path = tmp_path_factory.mktemp("study") / "whole.jsonl"
+    return gd.study(**CALL, checkpoint=path), path.read_bytes()
+
+
+@pytest.mark.parametrize("share", [0, 0.02, 0.5, 0.9999, 1])
+def test_a_file_cut_anywhere_resumes(whole, share, tmp_path):
+    result, content = whole
+    path = tmp_path / "cut.jsonl"
+    path.write_bytes(content[: int(share * len(content))])
+    assert_same(gd.study(**CALL, checkpoint=path), result)
+    assert sorted(path.read_bytes().splitlines()) == sorted(content.splitlines())
+
+
+def test_resuming_fits_only_what_is_missing(tmp_path):
+    drawn = []
+
+    def cohort(n, random):
+        drawn.append(n)
+        return None, MODEL.simulate(n, random_state=random).y
+
+    call = {"model": cohort, "estimator": gd.ParametricSurvival(), "checkpoint": tmp_path / "s"}
+    gd.study(**call, sizes=30, replicates=10)
+    drawn.clear()
+    call["estimator"] = gd.ParametricSurvival(n_threads=1)
+    longer = gd.study(**call, sizes=30, replicates=12, truth={"beta": 0.1})
+    # Beside the two new ones: a check of the simulation, and a trial fit.
+    assert len(drawn) == 4
+    assert longer.summary()["n_estimates"].tolist() == [12, 12]
+    assert len(gd.study(**call, sizes=30, replicates=2).fits) == 2
+
+
+def test_a_file_of_version_1_still_resumes(whole, tmp_path):
+    path = Path(shutil.copy(TESTS / "checkpoints" / "study-1.jsonl", tmp_path))
+    before = path.read_bytes()
+    result = gd.study(**CALL | {"sizes": 40}, checkpoint=path)
+    assert path.read_bytes() == before
+    expected = whole[0].estimates.query("n == 40")["estimate"].tolist()
+    assert result.estimates["estimate"].tolist() == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "damage", "message"),
+    [
+        ({"random_state": 1}, None, "differs in random_state"),
+        ({"model": gd.ParametricModel("gompertz", alpha=-3, beta=0.11)}, None, "differs in model"),
+        ({"estimator": gd.ParametricSurvival("weibull")}, None, "differs in estimator"),
+        ({"level": 0.9, "profile": "beta"}, None, "differs in profile and level"),
+        ({"simulate": {"entry": 1}}, None, "differs in simulate"),
+        ({}, (b'"version":1', b'"version":2'), "version 2"),
+        ({}, (b'{"format"', b"id,time"), "not a gdsurv study"),
+        ({}, (b'"replicate":1', b'"replicate":"1"'), "line 4 is damaged"),
+    ],
+)
+def test_another_file_is_refused_and_left_alone(whole, changes, damage, message, tmp_path):
+    content = (whole[1].replace(*damage) if damage else whole[1]) + b'{"n":4'
+    (tmp_path / "s").write_bytes(content)
+    with pytest.raises(ValueError, match=message):
+        gd.study(**CALL | changes, checkpoint=tmp_path / "s")
+    assert (tmp_path / "s").read_bytes() == content
+
+
+@pytest.mark.parametrize("size", [30, 50])
+def test_a_changed_function_is_noticed(size, tmp_path):
+    def run(n, horizon):
+        call = CALL | {"sizes": n, "grid": None, "simulate": lambda *_: {"horizon": horizon}}
+        gd.study(**call, checkpoint=tmp_path / "s")
+
+    run(30, 20)
+    before = (tmp_path / "s").read_bytes()
+    with pytest.raises(ValueError, match="replicate 0 with n=30 now comes out differently"):
+        run(size, 21)
+    assert (tmp_path / "s").read_bytes() == before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize(("name", "status"), [("SIGKILL", -9), ("SIGINT", 130)])
+def test_a_stopped_command_resumes(name, status, tmp_path, run):
+    path, out = tmp_path / "s.jsonl", tmp_path / "out.csv"
+    command = f"{COMMAND} --sizes 40 --jobs 1 --replicates"
+    arguments = [*command.split(), "100000", "--checkpoint", path, "--out", out]
+    with subprocess.Popen(
+        [sys.executable, "-m", "gdsurv", *arguments],
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while process.poll() is None and not (path.exists() and path.read_text().count("\n") > 3):
+            time.sleep(0.005)
+        process.send_signal(getattr(signal, name))
+        assert (process.communicate()[1], process.returncode) == (b"", status)
+    assert not out.exists()
+    command += f" {path.read_text().count(chr(10)) + 2} --json"
+    assert run(f"{command} --checkpoint", path) == run(command)
+
+
+def test_the_command_gives_what_the_function_does(whole, tmp_path, run):
+    out, estimates = tmp_path / "out.csv", tmp_path / "estimates.csv"
+    command = f"{COMMAND} --sizes 2,40 --replicates 3 --jobs 1"
+    assert run(f"{command} --out", out, "--estimates", estimates) == (0, f"{whole[0]}\n", "")
+    assert pd.read_csv(out)["bias"].tolist() == pytest.approx(
+        whole[0].summary()["bias"], nan_ok=True
+    )
+    assert len(pd.read_csv(estimates)) == 12
+    document = json.loads(run(f"{command} --json")[1])
+    assert document["summary"][-1] == whole[0].summary().iloc[-1].to_dict()
+    assert len(document["problems"]) == len(whole[0].problems)
+
+
+@pytest.mark.parametrize(
+    ("command", "truth", "n_rows"),
+    [
+        ("joint --visits 5 --visits 0,2,4 --entry 1 --noise-variance 1e-6 --b 0.01", 0.01, 18),
+        ("latent --mu2 4 --fixed a0=0.04,a1=-0.1,mu0=0,mu2=1,m0=0.4 --profile b", 0.002, 3),
+        ("first-exit --b 4 --step 1 --fixed c=13.35,ell=0.02", 4, 1),
+    ],
+)
+def test_each_model(command, truth, n_rows, run):
+    status, out, _ = run(f"study {command} --sizes 100 --replicates 1 --jobs 1 --json")
+    rows = pd.DataFrame(json.loads(out)["summary"])
+    assert (status, len(rows), rows["truth"].isna().sum()) == (0, n_rows, 0)
+    assert rows.query("parameter == 'b'")["truth"].iloc[0] == pytest.approx(truth)
+
+
+def test_people_are_drawn_from_a_file(tmp_path, run):
+    pd.DataFrame({"=x": np.arange(9) % 2, "name": "a"}).to_csv(tmp_path / "p.csv", index=False)
+    command = f"{COMMAND} --sizes 2000 --replicates 1 --jobs 1 --coef =x=0.7 --people"
+    assert run(command, tmp_path / "p.csv", "--out", tmp_path / "out.csv")[0] == 0
+    row = pd.read_csv(tmp_path / "out.csv").iloc[-1]
+    assert (row["parameter"], row["truth"]) == ("'=x", 0.7)
+    assert abs(row["bias"]) < 4 * row["model_se"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("", "--sizes"),
+        ("--sizes 10 --fixed gamma=1", "gamma"),
+        ("--sizes 10 --out missing/out.csv", "folder that exists"),
+        ("--sizes 10 --checkpoint missing/s", "folder does not exist"),
+        ("--sizes 10 --out s --checkpoint s", "different files"),
+        ("--sizes 10 --breaks 3", "piecewise"),
+        ("--sizes 10 --coef x=1", "together"),
+    ],
+)
+def test_the_command_refuses_in_one_line(options, message, run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    status, out, error = run(f"{COMMAND} {options}")
+    assert (status, out, error.count("\n")) == (2, "", 1)
+    assert message in error
+
+
+def example(name, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    runpy.run_path(str(TESTS.parent / "examples" / name), run_name="__main__")
+    return capsys.readouterr().out
+
+
+def test_the_coverage_study(monkeypatch, capsys):
+    output = example("coverage_study.py", monkeypatch, capsys)
+    assert output.count("0 of 1 fits failed") == output.count("Simulation study of") >= 6
+    assert "No true value" not in output
+
+
+def test_estimating_b(monkeypatch, capsys):
+    assert "10% of b: 1.1e+10" in example("estimating_b.py", monkeypatch, capsys)
