@@ -2,9 +2,12 @@
 
 import functools
 import numbers
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from joblib import effective_n_jobs
@@ -39,7 +42,8 @@ def run_jobs(
         work = functools.partial(_on_threads, max(thread_count(None) // workers, 1), work)
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(work)(task) for task in tasks)
+    with _deaf_to_interrupts() if workers > 1 else nullcontext():
+        results = Parallel(n_jobs, return_as="generator")(delayed(work)(task) for task in tasks)
     total = n_done + len(tasks)
     try:
         with tqdm(desc=label, total=total, initial=n_done, unit="fit", disable=not progress) as bar:
@@ -51,6 +55,20 @@ def run_jobs(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             results.close()
+
+
+@contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Start workers that leave Ctrl-C to this process; each would print its own traceback."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 @functools.cache
