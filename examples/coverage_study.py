@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import gdsurv as gd
 
@@ -116,27 +117,46 @@ DESIGNS = {
         period_table, gd.LifeTableCurve("makeham", "poisson"), [100_000], truth=MAKEHAM.params
     ),
 }
+# These were added afterwards, to explain the shortfalls in those above.
+FOLLOW_UPS = {
+    "joint-profile": DESIGNS["joint"] | {"sizes": [300], "profile": "mu0", "replicates": 300},
+    "joint-large": DESIGNS["joint"] | {"sizes": [30_000], "replicates": 400},
+    "latent-profile": DESIGNS["latent"] | {"profile": "a1", "replicates": 300},
+    "latent-large": DESIGNS["latent"] | {"sizes": [20_000]},
+    "makeham-profile": DESIGNS["makeham"] | {"profile": "alpha", "replicates": 300},
+}
+
+
+def by_boundary(estimates: pd.DataFrame) -> pd.DataFrame:
+    """Split coverage by whether any of a fit's parameters ended on a boundary."""
+    rows = estimates.assign(boundary=estimates["note"].str.startswith("on a boundary"))
+    rows["boundary"] = rows.groupby(["n", "replicate"])["boundary"].transform("any")
+    covers = rows.groupby(["n", "parameter", "interval", "boundary"], sort=False)["covers"]
+    return pd.DataFrame({"intervals": covers.count(), "coverage %": 100 * covers.mean()}).unstack()
 
 
 def main() -> None:
     """Run the designs, and print each one's result."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("designs", nargs="*", metavar="DESIGN", help=", ".join(DESIGNS))
-    parser.add_argument("--replicates", type=int, default=1000)
+    studies = DESIGNS | FOLLOW_UPS
+    parser.add_argument("designs", nargs="*", metavar="DESIGN", help=", ".join(studies))
     parser.add_argument("--checkpoints", type=Path, metavar="DIR")
     parser.add_argument("--jobs", type=int, default=-1, help="default: one on each core")
-    parser.add_argument("--quick", action="store_true", help="one replicate, at the first size")
+    parser.add_argument("--quick", action="store_true", help="one replicate, and no follow-ups")
     options = parser.parse_args()
-    if unknown := set(options.designs) - set(DESIGNS):
+    if unknown := set(options.designs) - set(studies):
         parser.error(f"no design is named {', '.join(sorted(unknown))}")
     if options.checkpoints:
         options.checkpoints.mkdir(parents=True, exist_ok=True)
-    for name in options.designs or DESIGNS:
-        arguments = DESIGNS[name] | {"replicates": options.replicates, "n_jobs": options.jobs}
+    for name in options.designs or (DESIGNS if options.quick else studies):
+        arguments = studies[name] | {"n_jobs": options.jobs}
         if options.quick:
             arguments |= {"sizes": arguments["sizes"][0], "replicates": 1, "n_jobs": 1}
         checkpoint = options.checkpoints and options.checkpoints / f"{name}.jsonl"
-        print(f"== {name} ==\n{gd.study(**arguments, checkpoint=checkpoint)}\n", flush=True)
+        result = gd.study(**arguments, checkpoint=checkpoint)
+        print(f"== {name} ==\n{result}\n", flush=True)
+        if result.estimates["note"].str.startswith("on a boundary").any():
+            print(by_boundary(result.estimates).to_string(float_format="{:.1f}".format), "\n")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
@@ -35,7 +35,7 @@ def run_jobs(
     progress: bool | None,
     label: str,
     n_done: int = 0,
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Yield each task's result, in order. With `progress` None, only a person is shown the bar."""
     if (workers := worker_count(n_jobs)) > 1:
         # joblib's own limit gives way to OMP_NUM_THREADS, which each worker would take whole.

@@ -89,23 +89,19 @@ def read_people(options: argparse.Namespace) -> pd.DataFrame | None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    people = read_people(options)
-    table = (
-        read_model(options)
-        .simulate(
-            options.n if people is None else len(people),
-            horizon=options.horizon,
-            scheme=options.scheme,
-            step=options.step,
-            visits=options.visits,
-            noise_variance=options.noise_variance,
-            random_state=options.seed,
-            n_threads=options.threads,
-            covariates=people,
-            coef=None if people is None else dict(options.coef),
-            entry=options.entry,
-        )
-        .to_frame()
-    )
+    people, model = read_people(options), read_model(options)
+    table = model.simulate(
+        options.n if people is None else len(people),
+        horizon=options.horizon,
+        scheme=options.scheme,
+        step=options.step,
+        visits=options.visits,
+        noise_variance=options.noise_variance,
+        random_state=options.seed,
+        n_threads=options.threads,
+        covariates=people,
+        coef=None if people is None else dict(options.coef),
+        entry=options.entry,
+    ).to_frame()
     table["event"] = table["event"].astype(int)
     write_csv(table, options.out)

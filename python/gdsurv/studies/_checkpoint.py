@@ -76,9 +76,9 @@ class Checkpoint:
                 file.write(line)
                 file.flush()
 
-            if file.tell() > self._length:
-                file.truncate(self._length)
-            if self._length == 0:
+            length = min(file.tell(), self._length)
+            file.truncate(length)
+            if length == 0:
                 write(self._header)
             yield lambda replicate: write(_line(_as_json(replicate)))
 

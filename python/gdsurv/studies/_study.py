@@ -6,7 +6,7 @@ import itertools
 import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from typing import Any
 
 from gdsurv._jobs import run_jobs, worker_count
@@ -128,8 +128,9 @@ def study(
     tasks = [(s, i) for i in range(count) for s in settings if (s.key, i) not in done]
     ready = [early[s.key, i] for s, i in tasks if (s.key, i) in early]
     rest = [(s, i) for s, i in tasks if (s.key, i) not in early]
-    with file.appending() if file and tasks else nullcontext(lambda _: None) as keep:
-        running = run_jobs(experiment.run, rest, n_jobs, progress, "Study", total - len(rest))
+    running = run_jobs(experiment.run, rest, n_jobs, progress, "Study", total - len(rest))
+    # Without closing, workers would go on after an interrupt for as long as its traceback is kept.
+    with closing(running), file.appending() if file and tasks else nullcontext(_ignore) as keep:
         for replicate in itertools.chain(ready, running):
             keep(replicate)
             done[replicate.key] = replicate
@@ -138,6 +139,10 @@ def study(
     summary, estimates, fits, problems = tabulate(experiment, by_setting, truths)
     name = type(estimator).__name__
     return StudyResult(summary, estimates, fits, problems, experiment.level, name)
+
+
+def _ignore(_: Replicate) -> None:
+    pass
 
 
 def _read_seed(random_state: Any, checkpoint: Any) -> int:
