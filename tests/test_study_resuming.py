@@ -1,10 +1,8 @@
 """Checkpoint files, the command and the two published studies."""
 
 import json
-import os
 import runpy
 import shutil
-import signal
 import subprocess
 import sys
 import time
@@ -113,24 +111,38 @@ def test_a_changed_function_is_noticed(size, tmp_path):
     assert (tmp_path / "s").read_bytes() == before
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs signals")
-@pytest.mark.parametrize(("name", "status"), [("SIGKILL", -9), ("SIGINT", 130)])
-def test_a_stopped_command_resumes(name, status, tmp_path, run):
-    path, out = tmp_path / "s.jsonl", tmp_path / "out.csv"
-    command = f"{COMMAND} --sizes 40 --jobs 1 --replicates"
-    arguments = [*command.split(), "100000", "--checkpoint", path, "--out", out]
-    with subprocess.Popen(
-        [sys.executable, "-m", "gdsurv", *arguments],
-        stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        while process.poll() is None and not (path.exists() and path.read_text().count("\n") > 3):
-            time.sleep(0.005)
-        process.send_signal(getattr(signal, name))
-        assert (process.communicate()[1], process.returncode) == (b"", status)
-    assert not out.exists()
-    command += f" {path.read_text().count(chr(10)) + 2} --json"
+ENDLESS = f"{COMMAND} --sizes 40 --jobs 1 --replicates 100000"
+
+
+def assert_resumes(path, run):
+    command = f"{ENDLESS} --json --replicates {len(path.read_bytes().splitlines()) + 2}"
     assert run(f"{command} --checkpoint", path) == run(command)
+
+
+def test_a_killed_command_resumes(tmp_path, run):
+    path = tmp_path / "s.jsonl"
+    command = [sys.executable, "-m", "gdsurv", *ENDLESS.split(), "--checkpoint", path]
+    with subprocess.Popen(command) as process:
+        while not (path.exists() and path.read_text().count("\n") > 3):
+            assert process.poll() is None
+            time.sleep(0.005)
+        process.kill()
+    assert_resumes(path, run)
+
+
+def test_ctrl_c_is_quiet_and_is_no_failed_fit(tmp_path, run, monkeypatch):
+    path, out, fit = tmp_path / "s.jsonl", tmp_path / "out.csv", gd.ParametricSurvival.fit
+
+    def interrupted(*arguments):
+        if path.exists() and path.read_text().count("\n") > 3:
+            raise KeyboardInterrupt
+        return fit(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(gd.ParametricSurvival, "fit", interrupted)
+        assert run(f"{ENDLESS} --checkpoint", path, "--out", out) == (130, "", "")
+    assert not out.exists()
+    assert_resumes(path, run)
 
 
 def test_the_command_gives_what_the_function_does(whole, tmp_path, run):
