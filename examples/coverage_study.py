@@ -132,8 +132,7 @@ def by_boundary(estimates: pd.DataFrame) -> pd.DataFrame:
     rows = estimates.assign(boundary=estimates["note"].str.startswith("on a boundary"))
     rows["boundary"] = rows.groupby(["n", "replicate"])["boundary"].transform("any")
     covers = rows.groupby(["n", "parameter", "interval", "boundary"], sort=False)["covers"]
-    table = pd.DataFrame({"intervals": covers.count(), "coverage %": 100 * covers.mean()})
-    return table.unstack().sort_index(axis="columns")
+    return pd.DataFrame({"intervals": covers.count(), "coverage %": 100 * covers.mean()}).unstack()
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ from gdsurv.data._messages import first_few
 from gdsurv.studies._replicate import PROFILE
 
 _WIDTH = 100
-_MOST_PROBLEMS = 12
+_MOST_PROBLEMS = 20
 _LEGEND = (
     "Bias, RMSE and the empirical SE are over the fits that converged, and the model SE over those "
     "with an error. Coverage is among the intervals counted; 'of all' takes a replicate without "
