@@ -1,11 +1,12 @@
 """Survival models driven by a random process.
 
-The public interface is the names below and `gdsurv.datasets`; every other module is private.
+The public interface is the names below and those of `datasets`, `metrics` and `plots`. Every
+other module is private.
 """
 
 from importlib.metadata import version as _version
 
-from gdsurv import datasets, metrics
+from gdsurv import datasets, metrics, plots
 from gdsurv._config import show_config
 from gdsurv.comparison._ranking import compare
 from gdsurv.data._layouts import interval_outcome, record_outcome
@@ -20,6 +21,7 @@ from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._life_table._many import fit_life_tables
 from gdsurv.estimators._monitored._estimator import MonitoredDiffusionSurvival
 from gdsurv.estimators._parametric import ParametricSurvival
+from gdsurv.estimators._residuals import residuals
 from gdsurv.models._chunks import simulate_chunks
 from gdsurv.models._diffusion import DiffusionModel
 from gdsurv.models._first_exit._model import FirstExitModel
@@ -29,8 +31,10 @@ from gdsurv.models._laws._catalogue import LAWS
 from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.models._monitored._model import MonitoredDiffusionModel
 from gdsurv.models._parametric import ParametricModel
+from gdsurv.reports._report import report
 from gdsurv.saving._file import load, save
 from gdsurv.saving._parquet import simulate_to_parquet
+from gdsurv.studies._study import study
 
 __version__ = _version("gdsurv")
 
@@ -59,11 +63,15 @@ __all__ = [
     "metrics",
     "observed_hazard",
     "outcome",
+    "plots",
     "read_life_table",
     "read_life_tables",
     "record_outcome",
+    "report",
+    "residuals",
     "save",
     "show_config",
     "simulate_chunks",
     "simulate_to_parquet",
+    "study",
 ]
