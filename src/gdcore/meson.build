@@ -38,11 +38,12 @@ endif
 # module name -> [source, C flags]
 modules = {
   '_shared': [shared_source, []],
+  'chart': ['chart.pyx', []],
   'concordance': ['concordance.pyx', []],
   'frailty': ['frailty.pyx', []],
   'runtime': ['runtime.pyx', []],
 }
-stubs = ['concordance.pyi', 'frailty.pyi', 'runtime.pyi']
+stubs = ['chart.pyi', 'concordance.pyi', 'frailty.pyi', 'runtime.pyi']
 foreach kernel : [
   'density_paths',
   'density_steps',

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
@@ -55,15 +56,14 @@ class DiffusionProblem(Problem):
 
     def working(self, x: Floats) -> Floats:
         """Return the working parameters at one point."""
-        with np.errstate(all="ignore"):
-            return np.asarray(self.chart.working(x[:, None])[:, 0])
+        return np.asarray(self.chart.working(x[:, None])[:, 0])
 
     def evaluate(self, x: Floats) -> tuple[float, Floats]:
         with np.errstate(all="ignore"):
-            parameters, jacobian = with_jacobian(self.chart.working, x)
+            parameters, slopes = self.chart.linearised(x)
             value, gradient = self.likelihood(parameters)
-            gradient = gradient @ jacobian
-            if np.isfinite(value + gradient @ gradient):
+            gradient = slopes.dot(gradient)
+            if math.isfinite(value + gradient.dot(gradient)):
                 return self.ridge.deducted(x, value, gradient)
         return -np.inf, np.zeros(len(x))
 
@@ -72,7 +72,7 @@ class DiffusionProblem(Problem):
 
     def starts(self) -> list[Floats]:
         with np.errstate(all="ignore"):
-            points = [self._start_from(guess) for guess in self.guesses()]
+            points = list(self._start_from(np.array(self.guesses())))
         if self.constraints.start:
             points.insert(0, self.start_at(self.constraints.start))
         # With few free parameters, many guesses come to the same point.
@@ -118,7 +118,7 @@ class DiffusionProblem(Problem):
         return self._start_from(cast(DiffusionProblem, other).working(x))
 
     def _start_from(self, working: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            x = np.nan_to_num(self.chart.coordinates(working), posinf=0.0, neginf=0.0)
+        x = self.chart.coordinates(working)
+        x[~np.isfinite(x)] = 0.0
         # The gradient is zero on a fold, so a search could never leave one.
         return np.clip(np.where(self.folds & (x == 0), 0.02, x), self.lower, self.upper)

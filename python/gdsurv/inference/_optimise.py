@@ -9,6 +9,7 @@ from scipy import optimize
 from gdsurv._typing import Floats
 from gdsurv.inference._alternating import alternate
 from gdsurv.inference._blas import one_blas_thread
+from gdsurv.inference._line import climb_line
 from gdsurv.inference._newton import End, Optimum, approach, ascend, observed_information, refine
 from gdsurv.inference._problem import Problem
 
@@ -36,13 +37,7 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
         return max(optima, key=lambda end: (not problem.degeneracy(end.x), end.log_likelihood))
     pilot = problem.pilot()
     scout = pilot or problem
-    ends: list[End] = []
-    for x in starts:
-        if scout.has_curvature:
-            ends.append(ascend(scout, x))
-        else:
-            ends.append(approach(scout, x, ends) if scout.is_costly else _climb_roughly(scout, x))
-    ends.sort(key=lambda end: -end[0])
+    ends = sorted(_scout(scout, starts), key=lambda end: -end[0])
     _refuse_hopeless(ends[0][0])
     if scout.has_curvature and len(starts) > 1:
         # Some starts are the best of a special case. A lower peak is no answer, however proper.
@@ -92,6 +87,19 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
     return replace(best, rivals=tuple(rivals), peaks=peaks)
 
 
+def _scout(problem: Problem, starts: Sequence[Floats]) -> list[End]:
+    if problem.has_curvature:
+        return [ascend(problem, x) for x in starts]
+    if not problem.is_costly:
+        if len(problem.free) == 1:
+            return climb_line(problem, starts)
+        return [_climb_roughly(problem, x) for x in starts]
+    ends: list[End] = []
+    for x in starts:
+        ends.append(approach(problem, x, ends))
+    return ends
+
+
 def usual_change(problem: Problem) -> float:
     """Return about the most that a peak rises or falls, against another, on similar data.
 
@@ -126,26 +134,32 @@ def _climb_roughly(problem: Problem, start: Floats) -> End:
     best = (-np.inf, start)
     # A strong penalty would make its coordinates far stiffer than the rest.
     unit = 1 / np.sqrt(1 + problem.ridge.curvature / problem.size)
+    per_size, last = -unit / problem.size, (b"", start)
 
-    def loss(scaled: Floats) -> tuple[float, Floats]:
-        nonlocal best
+    def loss(scaled: Floats) -> float:
+        nonlocal best, last
         x = scaled * unit
         value, gradient = problem.evaluate(x)
         if value > best[0]:
-            best = (value, np.clip(x, problem.lower, problem.upper))
-        if value == -np.inf:
-            return 1e10, gradient
-        return -value / problem.size, -gradient * unit / problem.size
+            best = (value, x)
+        last = scaled.tobytes(), gradient * per_size
+        return 1e10 if value == -np.inf else -value / problem.size
+
+    # SciPy's own way to share an evaluation, `jac=True`, costs more than a small likelihood.
+    def slopes(scaled: Floats) -> Floats:
+        if scaled.tobytes() != last[0]:
+            loss(scaled)
+        return last[1]
 
     optimize.minimize(
         loss,
         start / unit,
-        jac=True,
+        jac=slopes,
         method="L-BFGS-B",
         bounds=optimize.Bounds(problem.lower / unit, problem.upper / unit),
         options={"ftol": 1e-8, "maxiter": 150},
     )
-    return best
+    return best[0], np.clip(best[1], problem.lower, problem.upper)
 
 
 def _finish(problem: Problem, x: Floats, guess: Floats | None, to_beat: float) -> Optimum:

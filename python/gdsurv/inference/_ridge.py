@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,11 +57,18 @@ class Ridge:
     held: float
     """That of the effects which a profile or a bound holds."""
 
+    @cached_property
+    def is_absent(self) -> bool:
+        """Whether it is zero everywhere."""
+        return not (self.held or self.curvature.any())
+
     def __call__(self, x: Floats) -> float:
         return self.held + float(self.curvature * x @ x) / 2
 
     def deducted(self, x: Floats, value: float, gradient: Floats) -> tuple[float, Floats]:
         """Penalise a log-likelihood and its gradient."""
+        if self.is_absent:
+            return value, gradient
         return value - self(x), gradient - self.curvature * x
 
     def added_to(self, information: Floats) -> Floats:

@@ -1,0 +1,20 @@
+from gdcore.layout import Floats
+
+def complete(table: Floats) -> None:
+    """Fill in a table of shape (1 + parameters, 9), given its first row and first four columns.
+
+    The first row is chart.pyx's `Settings` and each other an `Entry`. Only an effect needs its
+    factor and lever given.
+    """
+
+def working(table: Floats, x: Floats, parameters: Floats) -> None:
+    """Fill `parameters`, (points, parameters), from the coordinates `x`, (points, free).
+
+    Both may be complex arrays viewed as real ones of twice the width.
+    """
+
+def coordinates(table: Floats, points: Floats, scratch: Floats) -> None:
+    """Replace working `points`, (points, parameters), by the allowed coordinates that best match.
+
+    Those of fixed parameters mean nothing. `scratch` has room for one point.
+    """
