@@ -64,3 +64,14 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     print(pool.apply_async(total).get(60) == expected)
 """
     assert python(code).stdout.strip() == "True"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_forked_workers_take_one_thread_each():
+    code = """
+import multiprocessing
+from gdsurv._threads import thread_count
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(thread_count, [None]).get(60))
+"""
+    assert python(code, OMP_NUM_THREADS="2").stdout.strip() == "1"

@@ -223,3 +223,25 @@ def test_generators_move_on_and_can_be_replayed():
 def test_bad_requests_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         MODEL.simulate(**{"n": 3} | settings)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"a1": 0.3},
+        {"mu0": 0, "mu1": 0, "m0": 0, "gamma0": 0},
+        {"mu0": 1e-9, "mu1": 0, "mu2": 0},
+        {"mu0": 0, "mu1": 0, "mu2": 0},
+        {"mu0": 1e6},
+        {"a1": 40, "b": 0},
+    ],
+)
+@pytest.mark.parametrize("entry", [None, 3.0])
+def test_people_who_are_alike_die_when_they_would_on_their_own(each_build, changes, entry):
+    model, n = gd.DiffusionModel(**ALL_TERMS | changes), 20_001
+    alike = model.simulate(n, 12, entry=entry)
+    apart = model.simulate(n, 12, entry=entry, censoring=np.full(n, 12.0))
+    assert np.array_equal(alike.event, apart.event)
+    # H rounds to about 1e-16 however small it is, and a time to that over the hazard.
+    assert_allclose(alike.time, apart.time, rtol=1e-11, atol=1e-14)

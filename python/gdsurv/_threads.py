@@ -10,11 +10,12 @@ import gdcore
 
 _threads_started = False
 _inherited_threads = False
+_is_forked = False
 
 
 def _after_fork() -> None:
-    global _inherited_threads
-    _inherited_threads = _threads_started
+    global _inherited_threads, _is_forked
+    _inherited_threads, _is_forked = _threads_started, True
 
 
 if hasattr(os, "register_at_fork"):
@@ -38,6 +39,9 @@ def thread_count(n_threads: int | None) -> int:
     if n_threads is not None:
         # OpenMP ends the process if it cannot start as many threads as it is asked for.
         count = min(int(n_threads), 4 * _cores())
+    elif _is_forked:
+        # Its siblings have the other cores, and another library may have started libgomp.
+        count = 1
     elif os.environ.get("OMP_NUM_THREADS"):
         count = gdcore.runtime.max_threads()
     else:

@@ -2,6 +2,8 @@
 
 from libc.stdint cimport int64_t
 
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
+
 
 cdef inline void add(double[::1] tree, Py_ssize_t rank, double weight) noexcept nogil:
     rank += 1
@@ -26,13 +28,15 @@ def count_pairs(
     """See concordance.pyi."""
     cdef Py_ssize_t event, change = 0
     cdef double concordant = 0, comparable = 0
+    cdef Watch watch = new_watch()
     with nogil:
         for event in range(event_weight.shape[0]):
-            while change < changes_before[event]:
+            while change < changes_before[event] and goes_on(&watch):
                 add(tree, change_rank[change], change_weight[change])
                 change += 1
             concordant += 0.5 * event_weight[event] * (
                 weight_below(tree, tie_start[event]) + weight_below(tree, tie_stop[event])
             )
             comparable += event_weight[event] * weight_below(tree, tree.shape[0] - 1)
+    end_watch(&watch)
     return concordant, comparable

@@ -17,3 +17,6 @@ def fill_words(key: NDArray[np.uint64], words: Floats) -> None:
 
 def fill_normals(key: NDArray[np.uint64], normals: Floats) -> None:
     """Fill each row, of even length, with standard normals from that person's stream."""
+
+def sum_normals(key: NDArray[np.uint64], n: int) -> float:
+    """Draw about `n` normals as the stepping kernels do, and sum them: those kernels' limit."""

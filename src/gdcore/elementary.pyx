@@ -1,10 +1,13 @@
-"""The vector maths and random streams on plain arrays, so that they can be tested alone."""
+"""The vector maths and random streams on plain arrays, so that they can be tested and timed."""
 
 from libc.stdint cimport uint64_t
 
 from gdcore cimport vector_math
 from gdcore.columns cimport Column, column, gather, scatter
-from gdcore.simd cimport LANES, as_bits, as_vec, bits, counting_from
+from gdcore.draws cimport Draw, draw_standard
+from gdcore.simd cimport (
+    LANES, MAX_LANES, as_bits, as_vec, bits, counting_from, lane_sum, splat, store, vec,
+)
 from gdcore.streams cimport (
     Pair, Stream, draw_bits, draw_normals, exponential_from, key_from, normals_from, open_stream,
 )
@@ -54,3 +57,21 @@ def fill_normals(const uint64_t[::1] key, double[:, ::1] normals):
             pair = draw_normals(&stream)
             scatter(&normals[first, j], width, n - first, pair.first)
             scatter(&normals[first, j + 1], width, n - first, pair.second)
+
+
+def sum_normals(const uint64_t[::1] key, Py_ssize_t n):
+    """See elementary.pyi."""
+    cdef Draw[64] draws
+    cdef double[2][16 * MAX_LANES] streams
+    cdef Stream stream
+    cdef vec total = splat(0.0)
+    cdef Py_ssize_t i, _
+    for i in range(16):
+        stream = open_stream(key_from(key), counting_from(i * LANES))
+        store(streams[0] + i * LANES, as_vec(stream.low))
+        store(streams[1] + i * LANES, as_vec(stream.high))
+    for _ in range(n // (128 * LANES)):
+        draw_standard(draws, streams[0], streams[1], 16, 4)
+        for i in range(32):
+            total += (draws[i].word + draws[i].k) + (draws[32 + i].word + draws[32 + i].k)
+    return lane_sum(total)

@@ -20,6 +20,7 @@ def draw_exits(
     origin: float,
     people: People,
     end_time: Floats,
+    most_steps: float,
     time: Floats,
     event: NDArray[np.uint8],
     n_threads: int,

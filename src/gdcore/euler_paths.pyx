@@ -16,17 +16,17 @@ from gdcore.simd cimport (
     load, mask, reciprocal, select, splat, sqrt, store, vec,
 )
 from gdcore.streams cimport Pair, Stream, draw_bits, draw_normals, open_stream
+from gdcore.watch cimport Watch, batch_for, end_watch, goes_on, new_watch
 
 
 cdef void draw_batch(
     const Chain* chain, const People* people, double origin, const Column* end_time,
-    Py_ssize_t first, double* time, uint8_t* event,
+    Py_ssize_t first, Py_ssize_t size, double* time, uint8_t* event,
 ) noexcept nogil:
-    cdef Py_ssize_t size = min(<Py_ssize_t>BATCH, people.n - first)
     cdef Column tickets = Column(<const char*>(time + first), sizeof(double), size)
     cdef vec left, before_end, end
     cdef Py_ssize_t at
-    step_to_exits(chain, people, origin, first, time + first)
+    step_to_exits(chain, people, origin, first, size, time + first)
     for at in range(size):
         event[first + at] = time[first + at] >= BATCH
     at = 0
@@ -113,21 +113,29 @@ def survivors(
     cdef Column risks = column(risk)
     cdef Column steps = column(n_steps)
     cdef Py_ssize_t first
+    cdef Watch watch = new_watch()
     for first in prange(0, steps.length, LANES, nogil=True, num_threads=n_threads):
-        survivors_lanes(&parameters[0], &chain, &risks, &steps, first, &mean[0], &variance[0])
+        if goes_on(&watch):
+            survivors_lanes(&parameters[0], &chain, &risks, &steps, first, &mean[0], &variance[0])
+    end_watch(&watch)
 
 
 def draw_exits(
     const double[::1] parameters, double step, double origin, people, const double[:] end_time,
-    double[::1] time, uint8_t[::1] event, int n_threads,
+    double most_steps, double[::1] time, uint8_t[::1] event, int n_threads,
 ):
     """See euler_paths.pyi."""
     cdef Chain chain = chain_of(&parameters[0], step)
     cdef People who = people_from(people)
     cdef Column ends = column(end_time)
-    cdef Py_ssize_t first
-    for first in prange(0, who.n, BATCH, nogil=True, schedule="dynamic", num_threads=n_threads):
-        draw_batch(&chain, &who, origin, &ends, first, &time[0], &event[0])
+    cdef Py_ssize_t first, n = batch_for(most_steps, BATCH)
+    cdef Watch watch = new_watch()
+    for first in prange(0, who.n, n, nogil=True, schedule="dynamic", num_threads=n_threads):
+        if goes_on(&watch):
+            draw_batch(
+                &chain, &who, origin, &ends, first, min(n, who.n - first), &time[0], &event[0]
+            )
+    end_watch(&watch)
 
 
 def replay(
@@ -142,7 +150,10 @@ def replay(
     cdef double[::1] exit_state = records.exit_state
     cdef Column times = column(time)
     cdef Py_ssize_t first
+    cdef Watch watch = new_watch()
     for first in prange(
         0, who.n, LANES, nogil=True, schedule="dynamic", chunksize=64, num_threads=n_threads
     ):
-        replay_lanes(&chain, &who, &stops, &written, &times, first, &exit_state[0])
+        if goes_on(&watch):
+            replay_lanes(&chain, &who, &stops, &written, &times, first, &exit_state[0])
+    end_watch(&watch)

@@ -1,6 +1,5 @@
 # Stepping many people to their exits. A thread keeps a pool of the living that fits the
-# L1 cache and refills it as they leave, so the lanes stay full. The work is cut into
-# short loops because a processor overlaps their iterations, but not those of a long one.
+# L1 cache and refills it as they leave, so the lanes stay full.
 #
 # Each stream gives an exponential, then a pair of normals for the start, then a pair
 # for every two steps.
@@ -9,15 +8,14 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from gdcore.columns cimport gather
+from gdcore.draws cimport Draw, draw_words, finish_normals
 from gdcore.euler_chain cimport Chain, hazard
 from gdcore.itinerary cimport People
 from gdcore.simd cimport (
-    LANES, MAX_LANES, as_bits, as_vec, bits, compress, count, counting_from, less,
-    less_equal, load, mask, quick_sqrt, select, splat, sqrt, store, vec, vectors,
+    LANES, MAX_LANES, as_vec, compress, count, counting_from, less, less_equal, load, mask,
+    select, splat, sqrt, store, vec, vectors,
 )
-from gdcore.streams cimport (
-    Pair, Stream, begin_exponential, direction_from, draw_bits, finish_exponential, open_stream,
-)
+from gdcore.streams cimport Stream, open_stream
 
 
 cdef enum:
@@ -30,16 +28,8 @@ cdef enum:
     BATCH = 16384
 
 
-cdef struct Draws:
-    # A word from each lane's stream on its way to a pair of normals, which
-    # replace `word` and `k`.
-    vec word
-    vec k
-    vec radius
-
-
 cdef struct Pool:
-    Draws draws[PAIRS * POOL_VECTORS]
+    Draw draws[PAIRS * POOL_VECTORS]
     double y[ROOM]
     double budget[ROOM]      # the exponential still unspent, over (risk * step)
     double ticket[ROOM]      # BATCH * (steps left until censoring) + place in the batch
@@ -48,41 +38,11 @@ cdef struct Pool:
     double gone[ROOM]        # the tickets of those who just left
 
 
-cdef inline void draw_words(
-    Pool* pool, Py_ssize_t start, Py_ssize_t size, int n_words
-) noexcept nogil:
-    """Take `n_words` draws, as far as exponentials, for `size` people from `start` on."""
-    cdef Stream stream
-    cdef bits word
-    cdef Draws* draw = pool.draws
-    cdef Py_ssize_t i, at, _
-    for i in range(vectors(size)):
-        at = i * LANES
-        stream.low = as_bits(load(pool.stream_low + start + at))
-        stream.high = as_bits(load(pool.stream_high + start + at))
-        for _ in range(n_words):
-            word = draw_bits(&stream)
-            draw.radius = begin_exponential(word, &draw.k)
-            draw.word = as_vec(word)
-            draw += 1
-        store(pool.stream_low + start + at, as_vec(stream.low))
-        store(pool.stream_high + start + at, as_vec(stream.high))
-    for i in range(vectors(size) * n_words):
-        pool.draws[i].radius = finish_exponential(pool.draws[i].radius, pool.draws[i].k)
-
-
-cdef inline void finish_normals(Draws* draw, double mean, double spread) noexcept nogil:
-    cdef vec radius = spread * quick_sqrt(draw.radius)
-    cdef Pair direction = direction_from(as_bits(draw.word))
-    draw.word = mean + radius * direction.first
-    draw.k = mean + radius * direction.second
-
-
 cdef inline void admit(
     const Chain* chain, const People* people, double origin, Py_ssize_t first,
-    Py_ssize_t n_new, Pool* pool, Py_ssize_t start,
+    Py_ssize_t place, Py_ssize_t n_new, Pool* pool, Py_ssize_t start,
 ) noexcept nogil:
-    """Put `n_new` people, from `first` on, in the pool from `start` on."""
+    """Put `n_new` people, from `first` on and at `place` in the batch, in the pool at `start`."""
     cdef Stream stream
     cdef vec y, entry, opening, exposure, steps
     cdef Py_ssize_t i, at
@@ -91,7 +51,7 @@ cdef inline void admit(
         stream = open_stream(people.key, counting_from(first + at))
         store(pool.stream_low + start + at, as_vec(stream.low))
         store(pool.stream_high + start + at, as_vec(stream.high))
-    draw_words(pool, start, n_new, 2)
+    draw_words(pool.draws, pool.stream_low + start, pool.stream_high + start, vectors(n_new), 2)
     for i in range(vectors(n_new)):
         finish_normals(&pool.draws[2 * i + 1], 0.0, 1.0)
     for i in range(vectors(n_new)):
@@ -105,7 +65,7 @@ cdef inline void admit(
         store(pool.y + start + at, y)
         store(pool.budget + start + at, pool.draws[2 * i].radius / exposure - opening)
         steps = gather(&people.end, first + at) - entry
-        store(pool.ticket + start + at, <double>BATCH * steps + counting_from(first % BATCH + at))
+        store(pool.ticket + start + at, <double>BATCH * steps + counting_from(place + at))
 
 
 cdef inline void take_step(
@@ -127,7 +87,7 @@ cdef inline Py_ssize_t step_pool(Chain chain, Pool* pool, Py_ssize_t size) noexc
     cdef mask stays
     # With no steps left, the last vector's spare lanes leave at once, after the real people.
     store(pool.ticket + size, splat(0.0))
-    draw_words(pool, 0, size, PAIRS)
+    draw_words(pool.draws, pool.stream_low, pool.stream_high, vectors(size), PAIRS)
     for i in range(vectors(size) * PAIRS):
         finish_normals(&pool.draws[i], chain.drift, chain.shock)
     for i in range(vectors(size)):
@@ -151,24 +111,25 @@ cdef inline Py_ssize_t step_pool(Chain chain, Pool* pool, Py_ssize_t size) noexc
 
 
 cdef inline void step_to_exits(
-    const Chain* chain, const People* people, double origin, Py_ssize_t first, double* tickets
+    const Chain* chain, const People* people, double origin, Py_ssize_t first, Py_ssize_t n,
+    double* tickets,
 ) noexcept nogil:
-    """Step the batch that starts at `first`, and leave each one's ticket as it was at exit.
+    """Step the `n` people from `first` on, and leave each one's ticket as it was at exit.
 
     A person dies at the first step where their summed hazard exceeds their exponential.
     That step is not taken off the ticket, so a death leaves at least one on it.
     """
     cdef Pool pool
-    cdef Py_ssize_t stop = min(first + BATCH, people.n)
+    cdef Py_ssize_t admitted = 0
     cdef Py_ssize_t size = 0
     cdef Py_ssize_t n_new, kept, i
     memset(&pool, 0, sizeof(Pool))
-    while first < stop or size > 0:
-        if first < stop and size <= POOL_VECTORS * LANES // 2:
-            n_new = min((POOL_VECTORS - vectors(size)) * LANES, stop - first)
-            admit(chain, people, origin, first, n_new, &pool, size)
+    while admitted < n or size > 0:
+        if admitted < n and size <= POOL_VECTORS * LANES // 2:
+            n_new = min((POOL_VECTORS - vectors(size)) * LANES, n - admitted)
+            admit(chain, people, origin, first + admitted, admitted, n_new, &pool, size)
             size += n_new
-            first += n_new
+            admitted += n_new
         kept = step_pool(chain[0], &pool, size)
         for i in range(size - kept):
             tickets[<int64_t>pool.gone[i] & (BATCH - 1)] = pool.gone[i]

@@ -17,19 +17,22 @@ from gdcore.itinerary cimport (
     Cursor, People, Plan, Records, has_stops, next_stop, open_cursor, pass_stop,
     people_from, plan_from, records_from,
 )
+from gdcore.octaves cimport N_NODES, Octaves, interpolate, node_values
 from gdcore.simd cimport (
     LANES, MAX_LANES, absolute, any_lane, at_least, at_most, counting_from, lanes_set,
-    less, less_equal, load, mask, select, splat, sqrt, store, vec,
+    less, less_equal, load, mask, reciprocal, select, splat, sqrt, store, vec, vectors,
 )
 from gdcore.streams cimport (
     Pair, Stream, branch, draw_exponential, draw_normals, draw_uniform, open_stream,
 )
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef enum:
     # After this many iterations only bisect, which ends within the range of a double.
     HALLEY_ITERATIONS = 40
     MOST_ITERATIONS = 2200
+    TILE = 32
 
 
 cdef struct Walk:
@@ -41,6 +44,13 @@ cdef struct Walk:
     vec budget
     Cursor cursors[MAX_LANES]
     double stops[MAX_LANES]
+
+
+cdef struct Alike:
+    # What people share when only their luck tells them apart.
+    Walk walk
+    Span whole
+    Octaves times  # of death, by the exponential: so close that one Halley step finishes
 
 
 cdef inline void begin(
@@ -88,8 +98,8 @@ cdef void walk_stops(
         going = going & less_equal(load(walk.stops), until[0])
 
 
-cdef inline vec invert(const Walk* walk, const Span* whole, mask dies) noexcept nogil:
-    """Solve H(t) = budget within the span, by Halley's method kept inside a bracket.
+cdef inline vec invert(const Walk* walk, vec t, vec high, mask dies) noexcept nogil:
+    """Solve H = budget from the guess `t`, by Halley's method kept between 0 and `high`.
 
     A lane stops changing once it has converged, so it never depends on its neighbours.
     """
@@ -97,13 +107,11 @@ cdef inline vec invert(const Walk* walk, const Span* whole, mask dies) noexcept 
     cdef Span span
     cdef State rate
     cdef vec low = splat(0.0)
-    cdef vec high = whole.t
-    cdef vec t = high * walk.budget / whole.cumulative_hazard
     cdef vec excess, hazard, slope, bend, halley
     cdef mask searching = dies
     cdef mask early, close, trusted
     cdef int iteration = 0
-    t = select(dies & less(0.0, t), t, 0.5 * high)
+    t = select(dies & less(0.0, t) & less_equal(t, high), t, 0.5 * high)
     while any_lane(searching) and iteration < MOST_ITERATIONS:
         advance(k, &walk.flow, walk.state, t, &span)
         excess = span.cumulative_hazard - walk.budget
@@ -128,6 +136,19 @@ cdef inline vec invert(const Walk* walk, const Span* whole, mask dies) noexcept 
     return t
 
 
+cdef vec time_of_death(const Walk* walk, const Span* whole, mask dies) noexcept nogil:
+    return invert(walk, whole.t * walk.budget / whole.cumulative_hazard, whole.t, dies)
+
+
+cdef inline void record_exits(
+    vec death, vec until, mask dies, Py_ssize_t room, double* time, uint8_t* event
+) noexcept nogil:
+    cdef Py_ssize_t lane
+    scatter(time, 1, room, select(dies & less(death, until), death, until))
+    for lane in range(min(<Py_ssize_t>LANES, room)):
+        event[lane] = (lanes_set(dies) >> lane) & 1
+
+
 cdef void draw_lanes(
     const double* parameters, const People* people, const Plan* plan, Py_ssize_t first,
     double* time, uint8_t* event,
@@ -136,16 +157,60 @@ cdef void draw_lanes(
     cdef vec until = gather(&people.end, first)
     cdef Walk walk
     cdef Span last
-    cdef Py_ssize_t lane
     begin(parameters, people, first, &walk)
     if has_stops(plan):
         walk_stops(plan, &nothing, first, &walk, &until, True)
     advance(&walk.k, &walk.flow, walk.state, until - walk.now, &last)
     cdef mask dies = ~less_equal(last.cumulative_hazard, walk.budget)
-    cdef vec death = walk.now + invert(&walk, &last, dies)
-    scatter(time + first, 1, people.n - first, select(dies & less(death, until), death, until))
-    for lane in range(min(<Py_ssize_t>LANES, people.n - first)):
-        event[first + lane] = (lanes_set(dies) >> lane) & 1
+    cdef vec death = walk.now + time_of_death(&walk, &last, dies)
+    record_exits(death, until, dies, people.n - first, time + first, event + first)
+
+
+cdef void tabulate(const double* parameters, const People* people, Alike* alike) noexcept nogil:
+    cdef Walk walk
+    cdef Span span
+    cdef vec t, end_hazard
+    cdef mask dies
+    cdef Py_ssize_t i, j
+    begin(parameters, people, 0, &alike.walk)
+    walk = alike.walk
+    advance(&walk.k, &walk.flow, walk.state, gather(&people.end, 0) - walk.now, &alike.whole)
+    end_hazard = observed_hazard(&walk.k, alike.whole.end)
+    for j in range(vectors(N_NODES)):
+        i = j * LANES
+        walk.budget = node_values(i)
+        dies = ~less_equal(alike.whole.cumulative_hazard, walk.budget)
+        t = select(dies, time_of_death(&walk, &alike.whole, dies), alike.whole.t)
+        advance(&walk.k, &walk.flow, walk.state, t, &span)
+        store(alike.times.slope + i, reciprocal(observed_hazard(&walk.k, span.end)))
+        # The last deaths lie before a node that is past the end.
+        t += select(dies, 0.0, (walk.budget - alike.whole.cumulative_hazard) / end_hazard)
+        store(alike.times.value + i, t)
+
+
+cdef void draw_alike(
+    const Alike* alike, const People* people, Py_ssize_t first, double* time, uint8_t* event
+) noexcept nogil:
+    """Draw a tile of people. Short loops let the processor overlap their iterations."""
+    cdef Py_ssize_t n = vectors(min(<Py_ssize_t>TILE * LANES, people.n - first))
+    cdef vec budgets[TILE]
+    cdef vec guesses[TILE]
+    cdef vec until = gather(&people.end, 0)
+    cdef Walk walk = alike.walk
+    cdef mask dies
+    cdef Py_ssize_t i, at
+    for i in range(n):
+        walk.stream = open_stream(people.key, counting_from(first + i * LANES))
+        budgets[i] = draw_exponential(&walk.stream)
+    for i in range(n):
+        guesses[i] = interpolate(&alike.times, budgets[i])
+    for i in range(n):
+        walk.budget, at = budgets[i], first + i * LANES
+        dies = ~less_equal(alike.whole.cumulative_hazard, walk.budget)
+        record_exits(
+            walk.now + invert(&walk, guesses[i], alike.whole.t, dies), until, dies, people.n - at,
+            time + at, event + at,
+        )
 
 
 cdef inline vec state_at_exit(
@@ -187,17 +252,30 @@ cdef void replay_lanes(
 
 
 def draw_exits(
-    const double[::1] parameters, people, plan, double[::1] time, uint8_t[::1] event,
-    int n_threads,
+    const double[::1] parameters, people, plan, bint are_alike, double[::1] time,
+    uint8_t[::1] event, int n_threads,
 ):
     """See exact_paths.pyi."""
     cdef People who = people_from(people)
     cdef Plan stops = plan_from(plan)
     cdef Py_ssize_t first
-    for first in prange(
-        0, who.n, LANES, nogil=True, schedule="dynamic", chunksize=256, num_threads=n_threads
-    ):
-        draw_lanes(&parameters[0], &who, &stops, first, &time[0], &event[0])
+    cdef Watch watch = new_watch()
+    cdef Alike alike
+    if are_alike and not has_stops(&stops):
+        tabulate(&parameters[0], &who, &alike)
+        for first in prange(
+            0, who.n, TILE * LANES, nogil=True, schedule="dynamic", chunksize=32,
+            num_threads=n_threads,
+        ):
+            if goes_on(&watch):
+                draw_alike(&alike, &who, first, &time[0], &event[0])
+    else:
+        for first in prange(
+            0, who.n, LANES, nogil=True, schedule="dynamic", chunksize=256, num_threads=n_threads
+        ):
+            if goes_on(&watch):
+                draw_lanes(&parameters[0], &who, &stops, first, &time[0], &event[0])
+    end_watch(&watch)
 
 
 def replay(
@@ -212,7 +290,12 @@ def replay(
     cdef Column times = column(time)
     cdef Column events = column(event)
     cdef Py_ssize_t first
+    cdef Watch watch = new_watch()
     for first in prange(
         0, who.n, LANES, nogil=True, schedule="dynamic", chunksize=64, num_threads=n_threads
     ):
-        replay_lanes(&parameters[0], &who, &stops, &written, &times, &events, first, &exit_state[0])
+        if goes_on(&watch):
+            replay_lanes(
+                &parameters[0], &who, &stops, &written, &times, &events, first, &exit_state[0]
+            )
+    end_watch(&watch)

@@ -11,16 +11,16 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
 from gdcore.columns cimport scatter
+from gdcore.draws cimport Draw, draw_standard
 from gdcore.simd cimport (
-    LANES, MAX_LANES, absolute, any_lane, as_bits, as_vec, at_least, bits, compress, count,
-    counting_from, lanes_set, less, less_equal, load, mask, quick_sqrt, select, splat, sqrt,
-    store, vec, vectors,
+    LANES, MAX_LANES, absolute, any_lane, as_vec, at_least, compress, count, counting_from,
+    lanes_set, less, less_equal, load, mask, select, splat, sqrt, store, vec, vectors,
 )
 from gdcore.streams cimport (
-    Key, Pair, Stream, begin_exponential, branch, direction_from, draw_bits, draw_normals,
-    draw_uniform, finish_exponential, key_from, open_stream,
+    Key, Pair, Stream, branch, draw_bits, draw_normals, draw_uniform, key_from, open_stream,
 )
 from gdcore.vector_math cimport exp
+from gdcore.watch cimport Watch, batch_for, end_watch, goes_on, new_watch
 
 
 cdef enum:
@@ -29,7 +29,7 @@ cdef enum:
     # Steps between two compactions; exit_paths.pyi promises a multiple of it.
     STRIDE = 8
     PAIRS = STRIDE // 2
-    # Vectors whose normals are drawn together, in short loops that the processor overlaps.
+    # Vectors whose normals are drawn together.
     TILE = 16
 
 
@@ -41,12 +41,6 @@ cdef struct Grid:
     double start
     bint has_bridge
     Key key
-
-
-cdef struct Draw:
-    vec word
-    vec k
-    vec radius
 
 
 cdef struct Batch:
@@ -61,32 +55,6 @@ cdef struct Batch:
     double before[ROOM]
     double after[ROOM]
     double step[ROOM]
-
-
-cdef inline void draw_tile(Batch* batch, Py_ssize_t first, Py_ssize_t n) noexcept nogil:
-    """Leave pairs of normals in each draw's `word` and `k`, for n vectors from `first` on."""
-    cdef Stream stream
-    cdef bits word
-    cdef Pair direction
-    cdef vec radius
-    cdef Draw* draw = batch.draws
-    cdef Py_ssize_t i, _
-    for i in range(first, first + n):
-        stream.low = as_bits(load(batch.stream_low + i * LANES))
-        stream.high = as_bits(load(batch.stream_high + i * LANES))
-        for _ in range(PAIRS):
-            word = draw_bits(&stream)
-            draw.radius = begin_exponential(word, &draw.k)
-            draw.word = as_vec(word)
-            draw += 1
-        store(batch.stream_low + i * LANES, as_vec(stream.low))
-        store(batch.stream_high + i * LANES, as_vec(stream.high))
-    draw = batch.draws
-    for i in range(n * PAIRS):
-        draw[i].radius = quick_sqrt(finish_exponential(draw[i].radius, draw[i].k))
-    for i in range(n * PAIRS):
-        radius, direction = draw[i].radius, direction_from(as_bits(draw[i].word))
-        draw[i].word, draw[i].k = radius * direction.first, radius * direction.second
 
 
 cdef inline vec advance(const Grid* grid, Py_ssize_t step, vec health, vec normal) noexcept nogil:
@@ -149,9 +117,12 @@ cdef inline Py_ssize_t stride(
         # Further out, one less the chance of a hidden crossing rounds to 1.
         safe = max(safe, 4.4 * grid.spread[taken + j] * grid.has_bridge)
     for i in range(n):
-        if i % TILE == 0:
-            draw_tile(batch, i, min(<Py_ssize_t>TILE, n - i))
         at, draws = i * LANES, batch.draws + i % TILE * PAIRS
+        if i % TILE == 0:
+            draw_standard(
+                batch.draws, batch.stream_low + at, batch.stream_high + at,
+                min(<Py_ssize_t>TILE, n - i), PAIRS,
+            )
         health, luck = load(batch.health + at), load(batch.luck + at)
         is_near = less_equal(health, safe)
         for j in range(STRIDE):
@@ -258,13 +229,20 @@ def draw_exits(steps, double[::1] time, int n_threads):
     """See exit_paths.pyi."""
     cdef Grid grid = grid_from(steps)
     cdef Py_ssize_t first, n = time.shape[0]
-    for first in prange(0, n, BATCH, nogil=True, schedule="dynamic", num_threads=n_threads):
-        draw_batch(&grid, first, min(<Py_ssize_t>BATCH, n - first), &time[0])
+    cdef Py_ssize_t size = batch_for(grid.n_steps, BATCH)
+    cdef Watch watch = new_watch()
+    for first in prange(0, n, size, nogil=True, schedule="dynamic", num_threads=n_threads):
+        if goes_on(&watch):
+            draw_batch(&grid, first, min(size, n - first), &time[0])
+    end_watch(&watch)
 
 
 def replay(steps, const double[::1] time, double[:, ::1] paths, int n_threads):
     """See exit_paths.pyi."""
     cdef Grid grid = grid_from(steps)
     cdef Py_ssize_t first, n = time.shape[0]
+    cdef Watch watch = new_watch()
     for first in prange(0, n, LANES, nogil=True, num_threads=n_threads):
-        replay_lanes(&grid, &time[0], first, n, paths.shape[1], &paths[0, 0])
+        if goes_on(&watch):
+            replay_lanes(&grid, &time[0], first, n, paths.shape[1], &paths[0, 0])
+    end_watch(&watch)

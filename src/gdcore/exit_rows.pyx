@@ -10,6 +10,7 @@ from libc.stdint cimport int64_t, uint8_t
 
 from gdcore.jets cimport Jet, composed, constant, exponential, plus, through, times, variable
 from gdcore.simd cimport LANES, lane_sum, load, splat, vec
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 cdef enum:
     TERMS = 16
@@ -205,12 +206,15 @@ def likelihood_terms(
     """See exit_rows.pyi."""
     cdef Table known = table_from(table)
     cdef Py_ssize_t i, row
+    cdef Watch watch = new_watch()
     for i in prange(rows.shape[0], nogil=True, num_threads=n_threads):
-        row = rows[i]
-        row_terms(
-            &known, log_c[row], log_ell[row], entry[row], time[row], event[row], &terms[0, row],
-            terms.shape[1],
-        )
+        if goes_on(&watch):
+            row = rows[i]
+            row_terms(
+                &known, log_c[row], log_ell[row], entry[row], time[row], event[row], &terms[0, row],
+                terms.shape[1],
+            )
+    end_watch(&watch)
 
 
 def curves(
@@ -220,9 +224,12 @@ def curves(
     """See exit_rows.pyi."""
     cdef Table known = table_from(table)
     cdef Py_ssize_t i, row
+    cdef Watch watch = new_watch()
     for i in prange(rows.shape[0], nogil=True, num_threads=n_threads):
-        row = rows[i]
-        row_curves(
-            &known, a[row], log_zero[row], <const char*>&log_times[row, 0], log_times.strides[1],
-            log_times.shape[1], &results[0, row, 0], &results[1, row, 0],
-        )
+        if goes_on(&watch):
+            row = rows[i]
+            row_curves(
+                &known, a[row], log_zero[row], <const char*>&log_times[row, 0],
+                log_times.strides[1], log_times.shape[1], &results[0, row, 0], &results[1, row, 0],
+            )
+    end_watch(&watch)

@@ -7,6 +7,7 @@ from gdcore.exact_step cimport Span
 from gdcore.histories cimport Histories, Subjects, cross, histories_from, open_subjects
 from gdcore.measurement cimport Update, condition
 from gdcore.simd cimport LANES, MAX_LANES, load, store
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef void filter_group(
@@ -37,7 +38,10 @@ def filter_states(
     """See filtering.pyi."""
     cdef Histories data = histories_from(layout)
     cdef Py_ssize_t group
+    cdef Watch watch = new_watch()
     for group in prange(
         data.n_groups, nogil=True, schedule="dynamic", chunksize=32, num_threads=n_threads
     ):
-        filter_group(&data, &parameters[0], group, &mean[0, 0], &variance[0, 0])
+        if goes_on(&watch):
+            filter_group(&data, &parameters[0], group, &mean[0, 0], &variance[0, 0])
+    end_watch(&watch)

@@ -14,6 +14,7 @@ from gdcore.simd cimport (
     LANES, MAX_LANES, aligned, counting_from, lane_sum, less, select, splat, vec, vectors,
 )
 from gdcore.streams cimport Key, Stream, draw_exponential, key_from, open_stream
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef enum:
@@ -36,10 +37,12 @@ cdef struct Rows:
     Py_ssize_t n
     Py_ssize_t run_length
     Py_ssize_t n_runs
+    Watch* watch
 
 
-cdef Rows rows_from(inputs, Py_ssize_t block):
+cdef Rows rows_from(inputs, Py_ssize_t block, Watch* watch):
     cdef Rows rows
+    rows.watch = watch
     rows.n_inputs = len(inputs)
     for j in range(rows.n_inputs):
         rows.inputs[j] = column(inputs[j])
@@ -72,7 +75,7 @@ cdef void evaluate_run(
 ) noexcept nogil:
     cdef Py_ssize_t i, j, n, first = part * rows.run_length
     open_run(&machine, registers, rows)
-    while first < min((part + 1) * rows.run_length, rows.n):
+    while first < min((part + 1) * rows.run_length, rows.n) and goes_on(rows.watch):
         n = read_block(&machine, rows, first)
         run_block(&machine, n)
         for j in range(results.shape[0]):
@@ -87,11 +90,13 @@ def evaluate(
 ):
     """See laws.pyi."""
     cdef Machine machine = machine_from(program, values, GAUSS_RULE, call)
-    cdef Rows rows = rows_from(inputs, machine.block)
+    cdef Watch watch = new_watch()
+    cdef Rows rows = rows_from(inputs, machine.block, &watch)
     cdef Py_ssize_t part
     cdef int n_threads = min(registers.shape[0], rows.n_runs)
     for part in prange(rows.n_runs, nogil=True, schedule="dynamic", num_threads=n_threads):
         evaluate_run(machine, &registers[threadid(), 0, 0], &rows, part, results)
+    end_watch(&watch)
 
 
 cdef struct Search:
@@ -141,7 +146,7 @@ cdef void invert_run(
     cdef const double* reached = <double*>output(&machine, 0)
     cdef const double* log_hazard = <double*>output(&machine, 1)
     cdef double amount
-    while first < min((part + 1) * rows.run_length, rows.n):
+    while first < min((part + 1) * rows.run_length, rows.n) and goes_on(rows.watch):
         n = read_block(&machine, rows, first)
         for i in range(n):
             amount = item(amounts, first + i)
@@ -168,7 +173,8 @@ def invert(
 ):
     """See laws.pyi."""
     cdef Machine machine = machine_from(program, values, GAUSS_RULE, call)
-    cdef Rows rows = rows_from(inputs, machine.block)
+    cdef Watch watch = new_watch()
+    cdef Rows rows = rows_from(inputs, machine.block, &watch)
     cdef Column targets = column(amounts)
     cdef Py_ssize_t part
     cdef int n_threads = min(registers.shape[0], rows.n_runs)
@@ -178,6 +184,7 @@ def invert(
             machine, &registers[threadid(), 0, 0], <Search*>&searches[threadid(), 0, 0], &rows,
             part, &targets, &widths[0],
         )
+    end_watch(&watch)
 
 
 cdef struct Regression:
@@ -240,7 +247,7 @@ cdef void sum_run(
     cdef vec* standard = product + vectors(machine.block)
     cdef double* total
     open_run(&machine, registers, rows)
-    while first < min((part + 1) * rows.run_length, rows.n):
+    while first < min((part + 1) * rows.run_length, rows.n) and goes_on(rows.watch):
         n = read_block(&machine, rows, first)
         n_vectors = vectors(n)
         standardise(data, rows.n, first, n_vectors, standard, register(&machine, rows.n_inputs))
@@ -273,7 +280,8 @@ def sum_terms(
 ):
     """See laws.pyi."""
     cdef Machine machine = machine_from(program, values, GAUSS_RULE, call)
-    cdef Rows rows = rows_from(inputs, machine.block)
+    cdef Watch watch = new_watch()
+    cdef Rows rows = rows_from(inputs, machine.block, &watch)
     cdef const double[:, ::1] covariates = regression.covariates
     cdef const double[::1] centre = regression.centre
     cdef const double[::1] scale = regression.scale
@@ -296,6 +304,7 @@ def sum_terms(
             machine, &registers[threadid(), 0, 0], &scratch[threadid(), 0], &rows, part, &data,
             &sums[part, 0],
         )
+    end_watch(&watch)
     return by_run.sum(axis=0)
 
 

@@ -18,6 +18,7 @@ from gdcore.simd cimport (
     reciprocal, select, splat, store, vec,
 )
 from gdcore.vector_math cimport log
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef enum:
@@ -119,7 +120,7 @@ cdef inline void subject_terms(
 
 cdef void sum_block(
     const Histories* data, const Outcomes* outcomes, const double* parameters, Py_ssize_t block,
-    Py_ssize_t most_rows, double* memory, double* block_sums, double* each,
+    Py_ssize_t most_rows, double* memory, double* block_sums, double* each, Watch* watch,
 ) noexcept nogil:
     cdef Py_ssize_t n_terms = 1 + N_PARAMETERS + data.n_covariates
     cdef Py_ssize_t group, part, j
@@ -134,6 +135,8 @@ cdef void sum_block(
     memset(work.sums, 0, n_terms * sizeof(vec))
 
     for group in range(block * BLOCK, min((block + 1) * BLOCK, data.n_groups)):
+        if not goes_on(watch):
+            return
         for part in range(MAX_LANES // LANES):
             open_subjects(data, parameters, group, part * LANES, &subjects)
             subject_terms(data, outcomes, &subjects, parameters[NOISE], &work)
@@ -171,12 +174,13 @@ def log_likelihood(
     cdef double[:, ::1] block_sums = np.empty((n_blocks, n_terms))
     cdef double* each_data = NULL if each is None else &each[0, 0]
     cdef Py_ssize_t block, j
-
+    cdef Watch watch = new_watch()
     for block in prange(n_blocks, nogil=True, schedule="dynamic", num_threads=n_threads):
         sum_block(
             &data, &outcomes, &parameters[0], block, most_rows,
-            &memory[threadid(), 0], &block_sums[block, 0], each_data,
+            &memory[threadid(), 0], &block_sums[block, 0], each_data, &watch,
         )
+    end_watch(&watch)
     total[:] = 0
     for block in range(n_blocks):
         for j in range(n_terms):

@@ -8,6 +8,7 @@ from gdcore.diffusion cimport Coefficients, State, coefficients, reported_hazard
 from gdcore.euler_step cimport euler_advance
 from gdcore.exact_step cimport Flow, Span, advance, flow_of
 from gdcore.simd cimport LANES, is_number, less, select, splat, vec
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef struct Request:
@@ -91,5 +92,8 @@ def project(
     request.outputs[1] = address(variance)
     request.outputs[2] = address(hazard)
     request.outputs[3] = address(cumulative_hazard)
+    cdef Watch watch = new_watch()
     for first in prange(0, durations.shape[0], LANES, nogil=True, num_threads=n_threads):
-        project_lanes(&parameters[0], &request, first)
+        if goes_on(&watch):
+            project_lanes(&parameters[0], &request, first)
+    end_watch(&watch)

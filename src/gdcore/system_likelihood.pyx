@@ -21,6 +21,7 @@ from gdcore.timetable cimport (
     GROWTH_WIDTH, Timetable, hazard_width, process_width, state_width, timetable_from,
 )
 from gdcore.vector_math cimport exp
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef enum:
@@ -53,6 +54,7 @@ cdef struct Job:
     double* each
     double* filtered
     double* smoothed
+    Watch* watch
 
 
 cdef struct Work:
@@ -276,6 +278,8 @@ cdef void sum_block(
     work.tape = tape
     for group in range(block * BLOCK, min((block + 1) * BLOCK, job.n_groups)):
         for part in range(MAX_LANES // LANES):
+            if not goes_on(job.watch):
+                return
             lane = part * LANES
             weight = splat(1.0)
             if job.each == NULL:
@@ -308,13 +312,14 @@ def evaluate(
     for array in (*system[1:], *panel[1:], each, filtered, smoothed):
         if array is not None and not array.flags.c_contiguous:
             raise ValueError("The arrays must be C-contiguous.")
+    cdef Watch watch = new_watch()
     cdef Job job = Job(
         timetable_from(system.timetable), len(panel.facts), len(system.gauges),
         len(system.effects), n_terms, most_steps,
         address(system.start), address(system.gauges), address(system.effects), &first_row[0],
         address(panel.facts), address(panel.until), address(panel.value),
         address(panel.end_covariates), address(panel.row_covariates), address(panel.row_gauges),
-        address(each), address(filtered), address(smoothed),
+        address(each), address(filtered), address(smoothed), &watch,
     )
     cdef Py_ssize_t n_blocks = (job.n_groups + BLOCK - 1) // BLOCK
     n_threads = min(n_threads, n_blocks)
@@ -335,6 +340,7 @@ def evaluate(
         exhausted |= tapes[4 * block].exhausted
         free(tapes[4 * block].memory)
     free(tapes)
+    end_watch(&watch)
     if exhausted:
         raise MemoryError("A subject's steps do not fit in memory.")
     with np.errstate(all="ignore"):

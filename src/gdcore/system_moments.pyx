@@ -21,6 +21,7 @@ from gdcore.timetable cimport (
     END, PIECE_WIDTH, Timetable, hazard_width, process_width, state_width, timetable_from,
 )
 from gdcore.vector_math cimport exp
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef enum:
@@ -47,6 +48,7 @@ cdef struct Job:
     Matrix durations
     Py_ssize_t n_times
     double enough
+    Watch* watch
     # Each may be NULL.
     double* states
     double* hazards
@@ -164,7 +166,7 @@ cdef void advance(const Job* job, Stepper* s, vec start, vec until, Progress* p)
     cdef Step step
     cdef mask following, rough, steady, lost
     cdef vec alive
-    while any_lane(short_of(s, until)):
+    while any_lane(short_of(s, until)) and goes_on(job.watch):
         following = less(p.cumulative, <double>NEGLIGIBLE if job.integrals != NULL else -INFINITY)
         step = try_step(s, until, following)
         following = following & step.moving
@@ -259,6 +261,7 @@ def project(
     """See system_moments.pyi."""
     if durations.size == 0:
         return
+    cdef Watch watch = new_watch()
     cdef Job job
     job.table = timetable_from(timetable)
     job.who = starters_from(starters)
@@ -266,6 +269,7 @@ def project(
     job.durations = matrix(durations)
     job.n_times = durations.shape[1]
     job.enough = enough
+    job.watch = &watch
     job.states = address(states)
     job.hazards = address(hazards)
     job.cumulative = address(cumulative)
@@ -279,4 +283,6 @@ def project(
         0, job.who.time.length, LANES, nogil=True, schedule="dynamic", chunksize=4,
         num_threads=n_threads,
     ):
-        project_lanes(&job, first, &memory[threadid(), 0])
+        if goes_on(&watch):
+            project_lanes(&job, first, &memory[threadid(), 0])
+    end_watch(&watch)

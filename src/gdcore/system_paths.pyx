@@ -29,6 +29,7 @@ from gdcore.streams cimport (
 )
 from gdcore.system cimport hazard_slope, mean_hazard
 from gdcore.timetable cimport Timetable, state_width, timetable_from
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef enum:
@@ -53,6 +54,7 @@ cdef struct Job:
     Matrix exposure
     double* stop_state
     double* exits
+    Watch* watch
 
 
 cdef struct Walk:
@@ -64,6 +66,7 @@ cdef struct Walk:
     vec* normals
     vec* root
     vec* scratch   # two states
+    Watch* watch
 
 
 cdef void fill_normals(Stream* stream, vec* normals, Py_ssize_t k) noexcept nogil:
@@ -196,7 +199,7 @@ cdef mask cross_exactly(Walk* walk, vec until, vec budget, mask going) noexcept 
     cdef vec effort = splat(0.0)
     cdef Step step
     cdef mask lost, dying
-    while any_lane(short_of(s, until)):
+    while any_lane(short_of(s, until)) and goes_on(walk.watch):
         step = try_step(s, until, less(effort, effort))
         effort += step.length * step.rate
         lost = is_lost(s, &step) | (step.moving & less(<double>MOST_STEPS, effort))
@@ -239,7 +242,7 @@ cdef mask cross_by_euler(Walk* walk, vec entry, vec until, vec budget, mask goin
     cdef Py_ssize_t i
     pin_down(walk, branch(walk.stream, splat(<double>STATE)), going)
     budget = spend(walk, short_of(s, until) & less(s.now, entry + 0.5 * step), budget, False)
-    while any_lane(short_of(s, until) & walk.alive):
+    while any_lane(short_of(s, until) & walk.alive) and goes_on(walk.watch):
         moving = enter_piece(s, s.now, short_of(s, until) & walk.alive, False)
         coefficients_at(s, safe_time(s, s.now, moving), splat(step), &s.exposure)
         for i in range(k):
@@ -270,6 +273,7 @@ cdef void walk_lanes(const Job* job, Py_ssize_t first, double* workspace) noexce
     cdef Walk walk
     cdef Stepper* s = &walk.s
     open_stepper(&job.table, &memory, s)
+    walk.watch = job.watch
     walk.exit = take(&memory, k + 2)
     walk.state = take(&memory, state_width(k))
     walk.normals = take(&memory, k + 1)
@@ -294,7 +298,7 @@ cdef void walk_lanes(const Job* job, Py_ssize_t first, double* workspace) noexce
         stops[lane] = job.first_stop[person]
         n_stops[lane] = job.first_stop[person + 1] - stops[lane]
     going = less(0.0, load(n_stops))
-    while any_lane(going):
+    while any_lane(going) and goes_on(job.watch):
         for j in range(job.table.n_causes + k):
             exposure = column_of(&job.exposure, j)
             s.exposure.risk[j] = at_stops(&exposure, stops)
@@ -325,7 +329,9 @@ def walk(
 ):
     """See system_paths.pyi."""
     cdef const int64_t[::1] first_stop = route.first_stop
+    cdef Watch watch = new_watch()
     cdef Job job
+    job.watch = &watch
     job.table = timetable_from(timetable)
     job.who = starters_from(starters)
     job.key = key_from(route.key)
@@ -344,4 +350,6 @@ def walk(
         0, job.who.time.length, LANES, nogil=True, schedule="dynamic", chunksize=8,
         num_threads=n_threads,
     ):
-        walk_lanes(&job, first, &memory[threadid(), 0])
+        if goes_on(&watch):
+            walk_lanes(&job, first, &memory[threadid(), 0])
+    end_watch(&watch)

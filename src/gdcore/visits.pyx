@@ -7,6 +7,7 @@ from gdcore.columns cimport Column, column, gather, scatter
 from gdcore.itinerary cimport Cursor, Plan, next_visit, open_cursor, plan_from
 from gdcore.simd cimport LANES
 from gdcore.streams cimport Key, Stream, branch, draw_normals, key_from, open_stream
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef inline int64_t attended(const Plan* plan, Py_ssize_t person, double time) noexcept nogil:
@@ -28,8 +29,11 @@ def count_attended(plan, const double[::1] time, int64_t[::1] counts, int n_thre
     """See visits.pyi."""
     cdef Plan stops = plan_from(plan)
     cdef Py_ssize_t person
+    cdef Watch watch = new_watch()
     for person in prange(time.shape[0], nogil=True, num_threads=n_threads):
-        counts[person] = attended(&stops, person, time[person])
+        if goes_on(&watch):
+            counts[person] = attended(&stops, person, time[person])
+    end_watch(&watch)
 
 
 def draw_errors(
@@ -41,5 +45,8 @@ def draw_errors(
     cdef Column people = column(person)
     cdef Column visits = column(visit)
     cdef Py_ssize_t first
+    cdef Watch watch = new_watch()
     for first in prange(0, people.length, LANES, nogil=True, num_threads=n_threads):
-        draw_lanes(words, &people, &visits, first, &errors[0])
+        if goes_on(&watch):
+            draw_lanes(words, &people, &visits, first, &errors[0])
+    end_watch(&watch)

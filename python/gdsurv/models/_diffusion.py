@@ -328,6 +328,7 @@ class DiffusionModel:
             n=size,
             entry=start,
             end=end,
+            shares_window=all(t is None or np.ndim(t) == 0 for t in (entry, horizon, censoring)),
             report_entry=entry is not None,
             origin=since,
             covariates=Covariates.read(

@@ -41,11 +41,14 @@ def simulate(
 
     time, died = np.empty(n), np.empty(n, dtype=np.uint8)
     if step is None:
-        gdcore.exact_paths.draw_exits(parameters, people, plan, time, died, n_threads)
+        are_alike = study.shares_window and not study.covariates.columns
+        gdcore.exact_paths.draw_exits(parameters, people, plan, are_alike, time, died, n_threads)
     else:
         start = np.inf if origin is None else origin
         ends = np.broadcast_to(study.end, n)
-        gdcore.euler_paths.draw_exits(parameters, step, start, people, ends, time, died, n_threads)
+        gdcore.euler_paths.draw_exits(
+            parameters, step, start, people, ends, float(end.max()), time, died, n_threads
+        )
     event = died.view(bool)
     records = None
     if study.visits is not None or path_times is not None:

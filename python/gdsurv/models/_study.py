@@ -34,6 +34,8 @@ class Study:
     n: int
     entry: Floats
     end: Floats
+    shares_window: bool
+    """Whether they were given as single numbers, which the shapes of a chunk of one cannot show."""
     report_entry: bool
     origin: float | None
     """None if m0 and gamma0 describe people at entry."""
