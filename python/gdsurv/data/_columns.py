@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, cast
@@ -62,9 +63,10 @@ class Columns:
         self._table = table
         self.n_rows = len(table)
 
-    def header(self) -> pd.DataFrame:
+    def header(self) -> pd.DataFrame | Floats:
         """Return a stand-in from which scikit-learn reads the columns' names and number."""
-        return pd.DataFrame(np.empty((1, len(self.names))), columns=self.names)
+        row = np.empty((1, len(self.names)))
+        return row if isinstance(self._table, np.ndarray) else pd.DataFrame(row, columns=self.names)
 
     def position(self, name: Hashable) -> int:
         """Find a column, or raise."""
@@ -91,7 +93,20 @@ class Columns:
 
 def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats:
     """Read a column as finite doubles, or NaN where allowed. `name` opens any error."""
-    series = as_series(values, name)
+    # A Series costs more than the rest of reading a short column.
+    is_plain = type(values) is np.ndarray and values.ndim == 1 and values.dtype == np.float64
+    result: Floats = values.view() if is_plain else _as_doubles(as_series(values, name), name)
+    result.flags.writeable &= not is_plain
+    if not np.isfinite(result).all():
+        refuse_rows(np.isinf(result), f"{name} is infinite", "Correct or remove those rows.")
+        if not allow_missing:
+            refuse_rows(
+                np.isnan(result), f"{name} is missing", "Fill in each NaN, or remove those rows."
+            )
+    return result
+
+
+def _as_doubles(series: pd.Series[Any], name: str) -> Floats:
     if series.dtype.kind in "mMc":
         aside = "Complex data not supported. " * (series.dtype.kind == "c")
         raise ValueError(
@@ -103,14 +118,7 @@ def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats
         examples = first_few(series[unreadable].unique().tolist())
         refuse_rows(unreadable, f"{name} is not a number ({examples})", "Correct those values.")
         series = parsed
-    result = series.to_numpy(dtype=np.float64, na_value=np.nan)
-    if not np.isfinite(result).all():
-        refuse_rows(np.isinf(result), f"{name} is infinite", "Correct or remove those rows.")
-        if not allow_missing:
-            refuse_rows(
-                np.isnan(result), f"{name} is missing", "Fill in each NaN, or remove those rows."
-            )
-    return result
+    return series.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
 def one_per_row(values: Any, name: str, n_rows: int) -> Floats:
@@ -127,7 +135,7 @@ def as_number(value: Any, name: str) -> float:
     """Read one finite real number; an array that holds just one will do."""
     if isinstance(value, np.ndarray | list | tuple) and np.size(value) == 1:
         value = np.ravel(value)[0]
-    if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be one finite number, not {value!r}.")
     return float(value)
 

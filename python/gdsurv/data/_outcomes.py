@@ -276,6 +276,8 @@ def read_cause_codes(causes: Any) -> dict[str, int] | None:
 
 def read_events(values: Any, name: str) -> Flags:
     """Read a yes-or-no column, and refuse to guess at any other coding."""
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype == np.bool_:
+        return values
     series = as_series(values, f"Column {name!r}")
     if series.dtype == np.bool_:
         return series.to_numpy(dtype=bool)

@@ -43,9 +43,8 @@ class Seating:
 def _seat(values: Floats, places: Integers, n_lines: int, padding: float) -> Floats:
     packed = np.full((n_lines * GROUP, *values.shape[1:]), padding)
     packed[places] = values
-    return np.ascontiguousarray(
-        np.moveaxis(packed.reshape(n_lines, GROUP, *values.shape[1:]), 1, -1)
-    )
+    packed = packed.reshape(n_lines, GROUP, *values.shape[1:])
+    return np.ascontiguousarray(packed.transpose(0, *range(2, packed.ndim), 1))
 
 
 def pack_histories(

@@ -86,7 +86,7 @@ def feasible(constraints: Constraints) -> Constraints:
     """Narrow the hazard's ranges to the values at which it can stay non-negative."""
     (low, high), most0, most2 = constraints.range_of("mu1"), *constraints.upper[[MU0, MU2]]
     limit = 0.0 if min(most0, most2) == 0 else 2 * np.sqrt(most0) * np.sqrt(most2)
-    nearest = float(np.clip(0.0, low, high))
+    nearest = min(max(0.0, low), high)
     if abs(nearest) > limit * (1 + 1e-9):
         raise ValueError(
             "With these values of mu0, mu1 and mu2 in fixed or bounds, the hazard is negative "

@@ -7,6 +7,7 @@ form; anything more by the general ones. Either way the result is also held in g
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ from gdsurv.estimators._system._plain import (
 from gdsurv.estimators._system._problem import SystemProblem
 from gdsurv.estimators._system._requests import Requests
 from gdsurv.estimators._system._structure import EFFECTS, GROWTH, WORKING, Structure
-from gdsurv.inference._constraints import Constraints, read_constraints
+from gdsurv.inference._constraints import Constraints, among, read_constraints
 from gdsurv.inference._fit import Fit, fit
 from gdsurv.inference._problem import COMPLEX_STEP, stepped
 from gdsurv.inference._ridge import penalised
@@ -71,7 +72,7 @@ class DiffusionEstimator(OneLikelihood):
         earlier: Estimates | None,
     ) -> Fit:
         names = problem.constraints.names
-        free = np.isin(structure.names, np.array(names)[problem.constraints.left_to_data])
+        free = among(structure.names, compress(names, problem.constraints.left_to_data))
         n_free = int(free.sum()) - problem.n_redundant
         # Measurements can determine the process; only events inform the hazard.
         in_hazard = int((free & structure.members(*HAZARD, *GROWTH, "coef")).sum())
@@ -79,13 +80,13 @@ class DiffusionEstimator(OneLikelihood):
             subjects, n_free, in_hazard if "noise_variance" in structure.optional else n_free
         )
         unbounded = _check_effects(subjects, structure, encoder, free)
-        return fit(problem, np.isin(names, np.array(structure.names)[unbounded]), earlier)
+        return fit(problem, among(names, compress(structure.names, unbounded)), earlier)
 
     def _keep_diffusion(self, result: Fit, structure: Structure, n_subjects: float) -> None:
         problem, x = result.problem, result.x
 
         def in_fit(flags: Flags) -> Flags:
-            return np.isin(problem.constraints.names, np.array(structure.names)[flags])
+            return among(problem.constraints.names, compress(structure.names, flags))
 
         estimates = result.estimates(
             in_fit(structure.reported), in_fit(structure.tested), n_subjects
@@ -175,6 +176,8 @@ def _check_effects(
     subjects: Subjects, structure: Structure, encoder: Encoder, free: Flags
 ) -> Flags:
     """Refuse covariates that cannot be told apart, and flag effects that have no limit."""
+    if not structure.covariates:
+        return np.zeros(len(free), dtype=bool)
     rows, strata = subjects.covariates, subjects.stratum
     if subjects.row_covariates is not None:
         in_force = subjects.row_end > subjects.row_time

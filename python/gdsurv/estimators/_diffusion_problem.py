@@ -13,7 +13,7 @@ import numpy as np
 from gdsurv._typing import Floats, Numbers
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._chart import GAMMA0, NOISE, B, Chart, Scales, feasible
-from gdsurv.inference._constraints import Constraints
+from gdsurv.inference._constraints import Constraints, among
 from gdsurv.inference._problem import Problem, with_jacobian
 from gdsurv.models._likelihood import Likelihood
 
@@ -44,7 +44,7 @@ class DiffusionProblem(Problem):
         self.chart = Chart(self.constraints, likelihood.units, scales)
         self.free, self.folds = self.chart.free, self.chart.folds
         self.lower, self.upper = self.chart.lower, self.chart.upper
-        self.spreads = self.folds & np.isin(self.free, (B, GAMMA0, NOISE))
+        self.spreads = self.folds & among(self.free, (B, GAMMA0, NOISE))
         self.is_direct = np.ones(len(self.free), dtype=bool)
         subjects = likelihood.subjects
         self.size = float((subjects.weight * (subjects.event + subjects.n_measured[:, 0])).sum())
@@ -72,11 +72,11 @@ class DiffusionProblem(Problem):
 
     def starts(self) -> list[Floats]:
         with np.errstate(all="ignore"):
-            points = list(self._start_from(np.array(self.guesses())))
+            points = self._start_from(np.array(self.guesses()))
         if self.constraints.start:
-            points.insert(0, self.start_at(self.constraints.start))
+            points = np.vstack([self.start_at(self.constraints.start), points])
         # With few free parameters, many guesses come to the same point.
-        return list({point.round(9).tobytes(): point for point in points}.values())
+        return list(dict(zip(map(tuple, points.round(9).tolist()), points, strict=True)).values())
 
     def start_at(self, wanted: Mapping[str, float]) -> Floats:
         units = self.likelihood.units
@@ -108,9 +108,7 @@ class DiffusionProblem(Problem):
 
     def relaxed(self) -> Self | None:
         loose = self._requested.without_bounds()
-        if np.array_equal(
-            [loose.lower, loose.upper], [self._requested.lower, self._requested.upper]
-        ):
+        if ((loose.lower == self._requested.lower) & (loose.upper == self._requested.upper)).all():
             return None
         return type(self)(self.likelihood, loose, self.scales)
 
@@ -121,4 +119,4 @@ class DiffusionProblem(Problem):
         x = self.chart.coordinates(working)
         x[~np.isfinite(x)] = 0.0
         # The gradient is zero on a fold, so a search could never leave one.
-        return np.clip(np.where(self.folds & (x == 0), 0.02, x), self.lower, self.upper)
+        return np.where(self.folds & (x == 0), 0.02, x).clip(self.lower, self.upper)

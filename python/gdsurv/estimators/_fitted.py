@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -24,6 +25,12 @@ class LikelihoodEstimator(Intervals):
 
     _fit: Fit | None
     """With its data; None in a model that was loaded."""
+
+    @classmethod
+    @functools.cache
+    def _get_param_names(cls) -> tuple[str, ...]:
+        """Read the signature once: each reading is a twentieth of a small fit."""
+        return tuple(super()._get_param_names())
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_estimates")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Self, cast
 
 import numpy as np
@@ -12,7 +11,7 @@ from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._chart import A0, A1, GAMMA0, M0, MU0, MU1, MU2, B, Scales, latent_sizes
 from gdsurv.estimators._diffusion_problem import DiffusionProblem, event_rate, weighted_spread
 from gdsurv.estimators._latent_spikes import EARLY_SPIKE, SURGE, surges_late
-from gdsurv.inference._constraints import Constraints
+from gdsurv.inference._constraints import Constraints, among
 from gdsurv.inference._problem import Problem
 from gdsurv.inference._summary import Estimates
 from gdsurv.models._likelihood import Likelihood
@@ -42,9 +41,7 @@ def pin_origin_and_scale(constraints: Constraints) -> Constraints:
     for name, default in (("mu1", 0.0), ("mu2", 1.0)):
         if name == "mu2" and any(constraints.value_of(other) for other in _SETS_SCALE):
             continue
-        constraints = constraints.holding(
-            name, float(np.clip(default, *constraints.range_of(name)))
-        )
+        constraints = constraints.holding(name, sorted((default, *constraints.range_of(name)))[1])
     return constraints.holding("noise_variance", 0.0)
 
 
@@ -105,17 +102,15 @@ class LatentProblem(DiffusionProblem):
         # Y and -Y are the same model, unless a constraint tells them apart.
         ranges = (self.constraints.range_of(name) for name in ("a0", "m0", "mu1"))
         signs = (1,) if all(low == -high for low, high in ranges) else (1, -1)
-        guesses = []
-        a1_range = np.multiply(self.constraints.range_of("a1"), self.likelihood.units.time)
-        for sign, (a1, a0, m0, b, spread, floor) in itertools.product(signs, _SHAPES):
-            a1 = np.clip(a1, *a1_range)
-            y, pace = latent_sizes(a1)
-            guess = np.zeros(len(self.constraints.names))
-            guess[[A1, A0, M0]] = a1, sign * a0 * y * pace, sign * m0 * y
-            guess[[B, GAMMA0]] = (b * y) ** 2 * pace, (spread * y) ** 2
-            guess[[MU0, MU2]] = self.scales.hazard * floor**2, self.scales.hazard
-            guesses.append(guess)
-        return guesses
+        a1, a0, m0, b, spread, floor = np.tile(_SHAPES, (len(signs), 1)).T
+        low, high = (end * self.likelihood.units.time for end in self.constraints.range_of("a1"))
+        sign, a1 = np.repeat(signs, len(_SHAPES)), a1.clip(low, high)
+        y, pace = latent_sizes(a1)
+        guesses = np.zeros((len(self.constraints.names), len(a1)))
+        guesses[A1], guesses[A0], guesses[M0] = a1, sign * a0 * y * pace, sign * m0 * y
+        guesses[B], guesses[GAMMA0] = (b * y) ** 2 * pace, (spread * y) ** 2
+        guesses[MU0], guesses[MU2] = self.scales.hazard * floor**2, self.scales.hazard
+        return list(guesses.T)
 
     def relaxed(self) -> Self | None:
         """Also drop a fixed value that does nothing but set Y's scale."""
@@ -149,14 +144,15 @@ class LatentProblem(DiffusionProblem):
         working = self.working(x)
         if self.n_redundant:
             x = self._least_mu0(x, working)
-        mirrored = np.where(np.isin(self.free, (A0, M0)), -x, x)
-        if (working[M0], working[A0]) < (0, 0) and self._is_mirror(mirrored, working):
-            return mirrored
+        if (working[M0], working[A0]) < (0, 0):
+            mirrored = np.where(among(self.free, (A0, M0)), -x, x)
+            if self._is_mirror(mirrored, working):
+                return mirrored
         return x
 
     def tied_to(self, undetermined: Flags) -> Flags:
         """Follow a free mu2, which sets the unit of everything measured in Y."""
-        in_y = np.isin(self.constraints.names, list(_SETS_SCALE))
+        in_y = among(self.constraints.names, _SETS_SCALE)
         return np.asarray(undetermined | (in_y & undetermined[MU2]))
 
     def degeneracy(self, x: Floats) -> str | None:

@@ -70,7 +70,9 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
         refuted |= np.abs(problem.values(rival[:, None])[:, 0] - estimate) > 4 * std_error
 
     def by_parameter(flags: Flags) -> Flags:
-        return np.isin(np.arange(len(jacobian)), problem.free[flags])
+        spread = np.zeros(len(jacobian), dtype=bool)
+        spread[problem.free[flags]] = True
+        return spread
 
     sums_squares = by_parameter(~problem.is_direct) & (problem.constraints.least == 0)
     vanishes = sums_squares & (np.abs(estimate) <= 3e-4 * reach)

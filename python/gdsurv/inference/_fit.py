@@ -125,7 +125,7 @@ def fit(posed: Problem, unbounded: Flags, earlier: Estimates | None = None) -> F
         estimate = with_jacobian(problem.values, optimum.x)[0]
         uncertainty = assess(problem, optimum)
         peaks = [problem.values(x[:, None])[:, 0].tolist() for x in optimum.peaks]
-    estimate = np.clip(estimate, constraints.lower, constraints.upper)
+    estimate = estimate.clip(constraints.lower, constraints.upper)
     estimate[held] = problem.constraints.lower[held]
     inside = (constraints.lower < estimate) & (estimate < constraints.upper)
     joint = uncertainty.on_boundary & inside & (uncertainty.std_error > 1e-6 * np.abs(estimate))
@@ -137,9 +137,10 @@ def fit(posed: Problem, unbounded: Flags, earlier: Estimates | None = None) -> F
         "not determined: cannot be told from 0": uncertainty.near_zero,
         "not determined by the data": uncertainty.undetermined | ~(uncertainty.std_error > 0),
     }
-    notes = np.select(list(reasons.values()), list(reasons), default="")
+    notes = np.full(len(estimate), "", dtype=object)
+    for note, applies in reversed(reasons.items()):
+        notes[applies] = note
     std_error = np.where(notes == "", uncertainty.std_error, np.nan)
-    notes = notes.astype(object)
     for index in np.flatnonzero(joint & (notes == "")):
         notes[index] = f"on a boundary: {problem.joint_boundary(int(index))}"
     return Fit(

@@ -67,10 +67,14 @@ def observed_information(problem: Problem, x: Floats) -> Floats:
     return (information + information.T) / 2
 
 
+def _eigen(matrix: Floats) -> tuple[Floats, Floats]:
+    return (matrix[0], np.ones((1, 1))) if len(matrix) == 1 else np.linalg.eigh(matrix)
+
+
 def positive_inverse(information: Floats, problem: Problem) -> Floats:
     """Invert, taking curvatures by their size; a flat direction gets a huge variance."""
-    scale = np.sqrt(np.maximum(np.abs(np.diag(information)), problem.size))
-    curvatures, directions = np.linalg.eigh(information / np.outer(scale, scale))
+    scale = np.sqrt(np.maximum(np.abs(information.diagonal()), problem.size))
+    curvatures, directions = _eigen(information / (scale[:, None] * scale))
     directions /= scale[:, None]
     return np.asarray((directions / np.maximum(np.abs(curvatures), 1e-11)) @ directions.T)
 
@@ -94,7 +98,7 @@ class Climb:
         self.negligible = max(_NEGLIGIBLE * problem.mean_weight, 1e-14 * abs(self.value))
 
     def move(self, x: Floats, least_gain: float) -> bool:
-        x = np.clip(x, self.problem.lower, self.problem.upper)
+        x = x.clip(self.problem.lower, self.problem.upper)
         value, gradient = self.problem.evaluate(x)
         if not value - self.value >= least_gain:
             return False
@@ -112,10 +116,9 @@ class Climb:
         held = self.held()
         while True:
             step = np.zeros(len(self.x))
-            step[~held] = _solve(
-                information[np.ix_(~held, ~held)], self.gradient[~held], self.problem
-            )
-            blocked = self.pushes_out(step) & ~held
+            moves = ~held
+            step[moves] = _solve(information[moves][:, moves], self.gradient[moves], self.problem)
+            blocked = self.pushes_out(step) & moves
             if not blocked.any():
                 return step
             held |= blocked
@@ -165,7 +168,7 @@ class Climb:
     def leave_saddle(self, information: Floats) -> bool:
         """Move along a direction that curves upwards; a fold is stationary even at a minimum."""
         movable = ~self.pushes_out(self.gradient)
-        curvatures, directions = np.linalg.eigh(information[np.ix_(movable, movable)])
+        curvatures, directions = _eigen(information[movable][:, movable])
         direction = np.zeros(len(self.x))
         for curvature, direction[movable] in zip(curvatures, directions.T, strict=True):
             for length in (0.3, -0.3, 0.05, -0.05, 5e-3, -5e-3, 5e-4, -5e-4):

@@ -35,6 +35,8 @@ def penalised(
 ) -> Constraints:
     """Add a penalty on the free `effects`, which run through the covariates once or more."""
     strengths = read_alpha(alpha)
+    if strengths.ndim == 0 and not strengths:
+        return replace(constraints, ridge={})
     if strengths.ndim and len(strengths) != len(covariates):
         raise ValueError(
             f"alpha has {len(strengths)} values, but there are {len(covariates)} covariates "

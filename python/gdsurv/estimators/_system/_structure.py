@@ -7,9 +7,9 @@ one where an axis does not apply. The flat vector lists each distinct entry once
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -44,6 +44,14 @@ class Block:
     def key(self) -> str:
         """Its name."""
         return f"{self.stratum}{self.cause}{self.family}{self.suffix}"
+
+
+_Layout: TypeAlias = tuple[list[Block], list[str], dict[str, Integers]]
+
+
+@lru_cache(maxsize=16)
+def _slot_for(shape: Hashable) -> list[_Layout]:
+    return []
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +121,17 @@ class Structure:
         return family in self.optional or family not in GROWTH + MEASUREMENT
 
     @cached_property
-    def _layout(self) -> tuple[list[Block], list[str], dict[str, Integers]]:
+    def _layout(self) -> _Layout:
+        """Shared between fits of one shape, since it takes a tenth of a small one's time."""
+        labels = (self.variables, self.markers, self.covariates, self.causes)
+        acting = tuple(tuple(self.acting[family].tolist()) for family in EFFECTS)
+        suffixes = tuple((name, trend.suffixes) for name, trend in self.trends.items())
+        slot = _slot_for((labels, acting, suffixes, tuple(self.stratum_prefixes)))
+        if not slot:
+            slot.append(self._lay_out())
+        return slot[0]
+
+    def _lay_out(self) -> _Layout:
         causes = self.cause_prefixes
         places: list[tuple[str, str, str]] = []
         for stratum in self.stratum_prefixes:
@@ -179,8 +197,9 @@ class Structure:
 
     def members(self, *families: str) -> Flags:
         """Flag the flat vector's entries that are in these families."""
-        own = [self.index[family].ravel() for family in families]
-        return np.isin(np.arange(len(self.names)), np.concatenate(own))
+        flags, index = np.zeros(len(self.names) + 1, dtype=bool), self.index
+        flags[np.concatenate([index[family] for family in families], axis=None)] = True
+        return flags[:-1]
 
     @cached_property
     def reported(self) -> Flags:
@@ -192,7 +211,8 @@ class Structure:
         """Which entries are effects or slopes, so that zero is a hypothesis worth testing."""
         tested = np.append(self.members(*EFFECTS, "theta"), False)
         for block in self.blocks:
-            tested[block.index] |= block.suffix == "_slope"
+            if block.suffix == "_slope":
+                tested[block.index] = True
         return tested[:-1]
 
     def working_shape(self, family: str) -> tuple[int, ...]:
