@@ -1,28 +1,26 @@
-"""Benchmarks are ratios: both sides are timed in turn, in one run, on one thread."""
+"""Benchmarks are ratios: both sides are timed in turn, in one run, and on one thread."""
 
-import importlib.util
 import statistics
-import sys
 import time
-from pathlib import Path
 
 import pytest
 from threadpoolctl import threadpool_limits
 
 import gdcore
 
-BASELINES = Path(__file__).resolve().parents[2] / "shared" / "bench" / "baselines.py"
-_lines = []
+VECTOR_BUILDS = ("avx2", "avx512")
+_rows, _lines = [], []
 
 
-@pytest.fixture(scope="session")
-def baselines():
-    if not BASELINES.is_file():
-        pytest.skip(f"the stated baselines are not at {BASELINES}")
-    spec = importlib.util.spec_from_file_location("baselines", BASELINES)
-    module = sys.modules["baselines"] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+def duration(seconds):
+    milliseconds = 1e3 * seconds
+    return f"{milliseconds:,.0f} ms" if milliseconds >= 100 else f"{milliseconds:.3g} ms"
+
+
+def seconds_for(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
 
 
 @pytest.fixture
@@ -31,30 +29,38 @@ def report():
 
 
 @pytest.fixture
-def speedup(benchmark, report):
-    """Time `ours` against `theirs`, and hold the ratio of medians to `target` `on` some builds."""
+def in_turn():
+    """Return the median times of some calls. Alternating them cancels drifts in the machine."""
 
-    def measure(name, ours, theirs, rounds, target=None, on=("avx512",)):
-        their_times = []
-
-        def time_theirs():
-            start = time.perf_counter()
-            theirs()
-            their_times.append(time.perf_counter() - start)
-
+    def measure(*calls, rounds):
         with threadpool_limits(1):
-            # Alternating the two cancels slow drifts in the machine's speed.
-            benchmark.pedantic(ours, setup=time_theirs, rounds=rounds)
-        our_time, their_time = benchmark.stats["median"], statistics.median(their_times)
-        ratio = benchmark.extra_info["ratio"] = their_time / our_time
-        report(f"{name}: {1e3 * our_time:,.1f} ms against {1e3 * their_time:,.0f} ms, {ratio:.1f}x")
-        if target is not None and gdcore.instruction_set in on:
-            assert ratio >= target
+            times = [[seconds_for(call) for call in calls] for _ in range(rounds)]
+        return [statistics.median(column) for column in zip(*times, strict=True)]
+
+    return measure
+
+
+@pytest.fixture
+def speedup(in_turn):
+    """Time `ours` against `theirs`, hold the ratio to `target` `on` some builds, return both."""
+
+    def measure(name, ours, theirs, rounds, target=None, on=VECTOR_BUILDS):
+        their_time, our_time = in_turn(theirs, ours, rounds=rounds)
+        ratio, applies = their_time / our_time, target and gdcore.instruction_set in on
+        verdict = f"{target:.3g}x{', MISSED' * (ratio < target)}" if applies else ""
+        _rows.append((name, duration(our_time), duration(their_time), f"{ratio:.3g}x", verdict))
+        assert not applies or ratio >= target
+        return our_time, their_time
 
     return measure
 
 
 def pytest_terminal_summary(terminalreporter):
-    terminalreporter.section(f"gdsurv on {gdcore.instruction_set}, one thread")
+    terminalreporter.section(f"gdsurv on {gdcore.instruction_set}")
+    rows = [("Work", "gdsurv", "Against", "Ratio", "Target"), *_rows]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for name, *cells in rows:
+        terminalreporter.line("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]))
+    terminalreporter.line("")
     for line in _lines:
         terminalreporter.line(line)

@@ -9,7 +9,6 @@ import gdsurv as gd
 
 C, ELL, B = 13.35, 0.02, 5.0
 MODEL = gd.FirstExitModel(C, ELL, B)
-BUILDS = ("avx2", "avx512")
 LIVES, STEP, HORIZON = 200_000, 0.1, 150
 
 
@@ -54,11 +53,11 @@ def test_simulation_against_numba(speedup, bridge):
         return simulate_numba(np.random.default_rng(0), LIVES, bridge)
 
     assert stats.ks_2samp(ours().round(6), theirs().round(6)).pvalue > 1e-3
-    name = f"first-exit simulation of {LIVES:,} lives, bridge={bridge}"
-    speedup(name, ours, theirs, 7, target=4, on=BUILDS)
+    name = f"First-exit simulation, {LIVES:,} lives, bridge={bridge}, against Numba"
+    speedup(name, ours, theirs, 7, target=5 if bridge else 4)
 
 
-def test_exact_density_within_two_milliseconds(speedup, benchmark):
+def test_exact_density_within_two_milliseconds(speedup):
     ages, per_year = np.arange(1.0, 121), 100
 
     def theirs():
@@ -67,5 +66,5 @@ def test_exact_density_within_two_milliseconds(speedup, benchmark):
     # The trapezoid rule needs about this step to come within 1e-6 of the peak.
     error = np.abs(theirs() - MODEL.density(ages)).max() / theirs().max()
     assert 2e-7 < error < 5e-6
-    speedup("exact density at 120 ages, against trapezoids", lambda: MODEL.density(ages), theirs, 9)
-    assert benchmark.stats["median"] < 2e-3
+    name = "Exact first-exit density at 120 ages, against trapezoids in Numba"
+    assert speedup(name, lambda: MODEL.density(ages), theirs, 9)[0] < 2e-3

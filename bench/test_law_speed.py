@@ -1,23 +1,17 @@
-"""Weibull regression on a million rows, standard errors included, against lifelines."""
+"""Weibull regression on a million rows, standard errors included, against lifelines and R."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import gdsurv as gd
+from cohorts import weibull_records
 from memory import linux_only, peak_bytes
-
-ROWS = 1_000_000
-EFFECTS = np.array([0.5, -0.3, 0.2, 0.1, 0.0])
+from r_peers import r_function
 
 
 @pytest.fixture(scope="module")
 def records():
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.standard_normal((ROWS, len(EFFECTS)))).add_prefix("x")
-    death = 10 * (rng.exponential(size=ROWS) * np.exp(-X.to_numpy() @ EFFECTS)) ** (1 / 1.5)
-    censoring = rng.uniform(0, 30, ROWS)
-    return X, gd.outcome(death <= censoring, np.minimum(death, censoring))
+    return weibull_records(1_000_000)
 
 
 @pytest.mark.filterwarnings("ignore:::lifelines")
@@ -34,11 +28,23 @@ def test_weibull_regression_against_lifelines(speedup, records):
         assert np.isfinite(peer.fit(frame, "time", "event").standard_errors_).all()
 
     name = "Weibull regression, a million rows, against lifelines"
-    speedup(name, ours, theirs, 3, target=10, on=("avx2", "avx512"))
+    speedup(name, ours, theirs, 3, target=15)
     assert fit.log_likelihood_ == pytest.approx(peer.log_likelihood_, abs=0.01)
     # lifelines' effects stretch time; the Weibull's shape turns them into effects on the hazard.
     stretches = peer.params_["lambda_"][X.columns].to_numpy()
     np.testing.assert_allclose(fit.coef_, -stretches * fit.params_["shape"], atol=1e-4)
+
+
+def test_weibull_regression_against_survreg(speedup, records, tmp_path):
+    X, y = records
+    fit = gd.ParametricSurvival("weibull", n_threads=1).fit(X, y)
+    frame, work = (
+        X.assign(time=y["time"], event=y["event"]),
+        "survreg(Surv(time, event) ~ ., d)$loglik",
+    )
+    with r_function("survival", frame, "", work, tmp_path) as theirs:
+        assert fit.log_likelihood_ == pytest.approx(theirs()[1], abs=0.01)
+        speedup("The same, against R's survreg", lambda: fit.fit(X, y), theirs, 3)
 
 
 @linux_only

@@ -5,49 +5,57 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-import gdsurv as gd
+import baselines
+import gdcore
+from cohorts import MODEL_1986 as MODEL
+from memory import linux_only
 
-MODEL = gd.DiffusionModel(a0=0.02, a1=-0.1, b=0.001, mu2=1.0, m0=0.2, gamma0=0.001)
 N = 2_000_000
+EULER_TARGETS = {"baseline": 1, "avx2": 3, "avx512": 6}
 
 
-@pytest.mark.parametrize(("scheme", "target"), [("euler", 4), ("exact", None)])
-def test_event_times(speedup, baselines, scheme, target):
+@pytest.fixture
+def theirs():
     rng = np.random.default_rng(0)
+    return lambda: baselines.simulate_numba(rng, N, 1.0, 150)
 
+
+@pytest.fixture(params=gdcore.AVAILABLE[::-1])
+def build(request):
+    chosen = gdcore.instruction_set
+    gdcore.use(request.param)
+    yield request.param
+    gdcore.use(chosen)
+
+
+def mean_lifetime():
+    ages = np.linspace(0, 150, 3001)
+    return integrate.simpson(MODEL.moments(ages).survival, x=ages)
+
+
+def test_euler(speedup, theirs, build):
     def ours():
-        return MODEL.simulate(N, 150, scheme, 1.0, n_threads=1).time
-
-    def theirs():
-        return baselines.simulate_numba(rng, N, 1.0, 150)
+        return MODEL.simulate(N, 150, "euler", 1.0, n_threads=1).time
 
     expected = theirs()
-    if scheme == "euler":
-        assert ours().mean() == pytest.approx(
-            expected.mean(), abs=4 * expected.std() * (2 / N) ** 0.5
-        )
-    speedup(f"{scheme} simulation of {N:,} lives, against Numba's Euler", ours, theirs, 11, target)
+    assert ours().mean() == pytest.approx(expected.mean(), abs=4 * expected.std() * (2 / N) ** 0.5)
+    name = f"Euler simulation, {N:,} lives, {build}, against Numba"
+    speedup(name, ours, theirs, 7, EULER_TARGETS[build], on=[build])
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-@pytest.mark.parametrize("scheme", ["euler", "exact"])
-def test_memory_of_ten_million_times(report, scheme):
-    code = f"""
-import re
-from pathlib import Path
-from gdsurv import DiffusionModel
-def kilobytes(name):
-    return int(re.search(name + r":\\s*(\\d+)", Path("/proc/self/status").read_text())[1])
-before = kilobytes("VmRSS")
-{MODEL!r}.simulate(10_000_000, 150, {scheme!r}, 1.0, n_threads=1)
-print((kilobytes("VmHWM") - before) * 1024 / 1e6)
-"""
-    megabytes = float(subprocess.check_output([sys.executable, "-c", code]))
-    report(f"{scheme} simulation of 10,000,000 lives: peak {megabytes:.0f} MB beyond the import")
-    assert megabytes < 300
+@pytest.mark.parametrize("alike", [True, False])
+def test_exact(speedup, theirs, alike):
+    censoring = None if alike else np.full(N, 150.0)
+
+    def ours():
+        return MODEL.simulate(N, 150, censoring=censoring, n_threads=1).time
+
+    assert ours().mean() == pytest.approx(mean_lifetime(), abs=4 * theirs().std() / N**0.5)
+    name = "Exact simulation, against that Euler loop" if alike else "The same, each on their own"
+    speedup(name, ours, theirs, 7, 10 if alike else None)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@linux_only
 def test_memory_of_a_billion_lives(report):
     code = f"""
 import re
@@ -57,8 +65,7 @@ print(sum(cohort.time.sum() for cohort in simulate_chunks({MODEL!r}, 1e9, horizo
 print(int(re.search(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6)
 """
     mean, megabytes = map(float, subprocess.check_output([sys.executable, "-c", code]).split())
-    ages = np.linspace(0, 150, 3001)
-    expected = integrate.simpson(MODEL.moments(ages).survival, x=ages)
-    report(f"a billion lives: mean {mean:.4f}, exactly {expected:.4f}; peak {megabytes:.0f} MB")
+    expected = mean_lifetime()
+    report(f"A billion lives: mean {mean:.4f}, exactly {expected:.4f}; peak {megabytes:.0f} MB")
     assert mean == pytest.approx(expected, abs=4 * expected / 1e9**0.5)
     assert megabytes < 500

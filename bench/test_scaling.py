@@ -1,0 +1,39 @@
+"""Each large job on two threads, and at ten times the size."""
+
+import joblib
+import pytest
+
+from jobs import JOBS, runner
+from memory import linux_only, peak_bytes
+
+MILLION = 1_000_000
+# Ten times the data leaves the processor's cache, and timings wander by a tenth.
+MOST_GROWTH = 11
+
+
+@pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
+@pytest.mark.parametrize("job", JOBS)
+def test_two_threads(speedup, job):
+    run = runner(job, 4 * MILLION)
+    assert run(1) == run(2)
+    speedup(
+        f"{job}, 4,000,000 rows, two threads against one", lambda: run(2), lambda: run(1), 3, 1.7
+    )
+
+
+@linux_only
+@pytest.mark.parametrize("job", JOBS)
+def test_ten_times_the_size(in_turn, report, tmp_path, job):
+    data, code = JOBS[job]
+    small, large = (runner(job, rows) for rows in (MILLION, 10 * MILLION))
+    times = in_turn(lambda: small(1), lambda: large(1), rounds=3)
+    sizes = [
+        peak_bytes(f"threads = 1; {code}", *data(rows), tmp_path) / 1e6
+        for rows in (MILLION, 10 * MILLION)
+    ]
+    slower, larger = times[1] / times[0], sizes[1] / sizes[0]
+    report(
+        f"{job}, from 1 to 10 million rows: {times[0]:.3g} s to {times[1]:.3g} s ({slower:.1f}x); "
+        f"{sizes[0]:,.0f} MB to {sizes[1]:,.0f} MB ({larger:.1f}x)"
+    )
+    assert max(slower, larger) <= MOST_GROWTH
