@@ -122,7 +122,16 @@ def test_a_size_at_which_every_fit_fails_is_a_result():
     row = result.summary().iloc[0]
     assert (row["failed"], row["coverage_all"]) == (3, 0)
     assert math.isnan(row["bias"])
-    assert "3 of 3 fits failed" in repr(result)
+    assert "3 of 3 fits failed\n  - 3 failed: " in repr(result)
+
+
+def test_odd_names_and_values_in_a_grid():
+    def cohort(n, random, **_):
+        return None, EXPONENTIAL.simulate(n, random_state=random.spawn(1)[0]).y
+
+    result = gd.study(cohort, FIT, 9, 1, grid={"self": {"v1.0", "v1"}, "at": [0, -0.0]})
+    assert result.fits[["self", "at"]].to_numpy().tolist() == [["v1", 0], ["v1.0", 0]]
+    assert "n = 9, self = v1.0, at = 0: 0 of 1" in repr(result)
 
 
 def test_a_function_with_a_grid_and_its_truth():
@@ -206,6 +215,13 @@ def drawn_effect(n, random):
         ({"grid": {"horizon": [3, -1]}}, "horizon=-1: horizon is negative"),
         ({"grid": {"horizon": 3}}, "must be a list"),
         ({"grid": {"horizon": [abs]}}, "only finite numbers"),
+        ({"grid": {"horizon": [1, True]}}, "holds 1 and True"),
+        ({"grid": {"entry": [None, "None"]}}, "could not tell apart"),
+        ({"grid": {"horizon": [2**60, 2**60 + 1]}}, "could not tell apart"),
+        ({"grid": {name: range(100) for name in "abcdefgh"}}, "GB"),
+        ({"simulate": lambda n: {}}, "simulate takes n, and cannot"),
+        ({"truth": lambda rate: {}}, "truth takes rate, and cannot"),
+        ({"model": lambda n, _: (None, EXPONENTIAL.simulate(n).y)}, "drew nothing"),
         ({"grid": {"truth": [1]}}, "the tables use that name"),
         ({"grid": {"horizon": [3]}, "simulate": {"horizon": 3}}, "both give 'horizon'"),
         ({"simulate": {"random_state": 1}}, "sets 'random_state' itself"),

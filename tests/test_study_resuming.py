@@ -1,7 +1,6 @@
-"""Checkpoint files, the command and the two published studies."""
+"""Checkpoint files and the command."""
 
 import json
-import runpy
 import shutil
 import subprocess
 import sys
@@ -50,6 +49,15 @@ def test_a_file_cut_anywhere_resumes(whole, share, tmp_path):
     assert sorted(path.read_bytes().splitlines()) == sorted(content.splitlines())
 
 
+def test_joined_files_with_blank_lines_and_windows_line_ends_resume(whole, tmp_path):
+    result, content = whole
+    header, *lines = content.splitlines()
+    joined = b"\r\n".join([header, *lines[:4], b"", header, *lines[2:], b""])
+    (tmp_path / "s").write_bytes(joined)
+    assert_same(gd.study(**CALL, checkpoint=tmp_path / "s"), result)
+    assert (tmp_path / "s").read_bytes() == joined
+
+
 def test_resuming_fits_only_what_is_missing(tmp_path):
     drawn = []
 
@@ -88,6 +96,7 @@ def test_a_file_of_version_1_still_resumes(whole, tmp_path):
         ({}, (b'"version":1', b'"version":2'), "version 2"),
         ({}, (b'{"format"', b"id,time"), "not a gdsurv study"),
         ({}, (b'"replicate":1', b'"replicate":"1"'), "line 4 is damaged"),
+        ({}, (b'"wald",-', b'"wald",-1'), "is damaged"),
     ],
 )
 def test_another_file_is_refused_and_left_alone(whole, changes, damage, message, tmp_path):
@@ -190,6 +199,7 @@ def test_people_are_drawn_from_a_file(tmp_path, run):
         ("--sizes 10 --out missing/out.csv", "folder that exists"),
         ("--sizes 10 --checkpoint missing/s", "folder does not exist"),
         ("--sizes 10 --out s --checkpoint s", "different files"),
+        ("--sizes 10 --estimates out.xlsx", "would hold CSV"),
         ("--sizes 10 --breaks 3", "piecewise"),
         ("--sizes 10 --coef x=1", "together"),
     ],
@@ -199,19 +209,3 @@ def test_the_command_refuses_in_one_line(options, message, run, tmp_path, monkey
     status, out, error = run(f"{COMMAND} {options}")
     assert (status, out, error.count("\n")) == (2, "", 1)
     assert message in error
-
-
-def example(name, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [name, "--quick"])
-    runpy.run_path(str(TESTS.parent / "examples" / name), run_name="__main__")
-    return capsys.readouterr().out
-
-
-def test_the_coverage_study(monkeypatch, capsys):
-    output = example("coverage_study.py", monkeypatch, capsys)
-    assert output.count("0 of 1 fits failed") == output.count("Simulation study of") >= 6
-    assert "No true value" not in output
-
-
-def test_estimating_b(monkeypatch, capsys):
-    assert "10% of b: 1.1e+10" in example("estimating_b.py", monkeypatch, capsys)

@@ -187,3 +187,5 @@ def _check_files(options: argparse.Namespace) -> None:
     for path in filter(None, (options.out, options.estimates)):
         if path.is_dir() or not path.parent.is_dir():
             raise ValueError(f"Cannot write {path}. Name a file in a folder that exists.")
+        if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet"):
+            raise ValueError(f"{path} would hold CSV, whatever its name. End it with .csv.")

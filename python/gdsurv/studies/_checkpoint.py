@@ -8,6 +8,7 @@ import inspect
 import json
 import numbers
 import os
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -65,7 +66,10 @@ class Checkpoint:
             self._check_header(first)
             lines = [line for line in file if line.endswith(b"\n")]
         self._length = len(first) + sum(map(len, lines))
-        return [self._parse(line, number) for number, line in enumerate(lines, 2)]
+        # Two runs at once, or two files joined, repeat the first line.
+        skipped = (b"", self._header.strip())
+        numbered = enumerate(lines, 2)
+        return [self._parse(line, at) for at, line in numbered if line.strip() not in skipped]
 
     @contextmanager
     def appending(self) -> Iterator[Callable[[Replicate], None]]:
@@ -109,8 +113,12 @@ def _line(value: Any) -> bytes:
     return json.dumps(value, allow_nan=False, separators=(",", ":")).encode() + b"\n"
 
 
+def _checksum(stored: dict[str, Any]) -> int:
+    return zlib.crc32(_line({name: value for name, value in stored.items() if name != "crc32"}))
+
+
 def _as_json(replicate: Replicate) -> dict[str, Any]:
-    return {
+    stored = {
         "n": replicate.setting.n,
         "grid": replicate.setting.varied,
         "replicate": replicate.number,
@@ -119,6 +127,7 @@ def _as_json(replicate: Replicate) -> dict[str, Any]:
         "estimates": [[*e[:2], *from_array(np.array(e[2:6])), e.note] for e in replicate.entries],
         "warnings": replicate.warnings,
     }
+    return stored | {"crc32": _checksum(stored)}
 
 
 def _from_json(stored: Any) -> Replicate:
@@ -132,6 +141,8 @@ def _from_json(stored: Any) -> Replicate:
         texts = (typed(parameter, str), typed(interval, str))
         return Entry(*texts, estimate, spread, lower, upper, typed(rest[-1], str))
 
+    if "crc32" in typed(stored, dict) and stored["crc32"] != _checksum(stored):
+        raise ValueError
     return Replicate(
         Setting(typed(stored["n"], int), typed(stored["grid"], dict)),
         typed(stored["replicate"], int),
@@ -170,7 +181,7 @@ def _arguments_of(value: Any) -> dict[str, Any]:
     if hasattr(value, "get_params"):
         given = value.get_params(deep=False)
     elif dataclasses.is_dataclass(value):
-        given = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        given = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
     else:
         given = {name: getattr(value, name) for name in ("law", "breaks") if hasattr(value, name)}
         given |= getattr(value, "params", {})

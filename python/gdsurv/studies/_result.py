@@ -104,11 +104,14 @@ class StudyResult:
                 table[(table[names] == pd.Series(setting, dtype=object)).all(axis=1)]
                 for table in (self._summary, self.problems)
             )
-            where = ", ".join(
-                f"{name} = {str(value).removesuffix('.0')}" for name, value in setting.items()
-            )
+            where = ", ".join(f"{name} = {_shortest(value)}" for name, value in setting.items())
             counts = f"{(~fits['converged']).sum():,} of {len(fits):,} fits failed"
-            yield f"{where}: {counts}", _shown(rows), _listed(problems)
+            shown = _shown(rows) if fits["converged"].any() else pd.DataFrame()
+            yield f"{where}: {counts}", shown, _listed(problems)
+
+
+def _shortest(value: Any) -> str:
+    return value if isinstance(value, str) else str(value).removesuffix(".0")
 
 
 def _shown(rows: pd.DataFrame) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +16,11 @@ from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import structured
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
+from gdsurv.estimators._monitored._estimator import MonitoredDiffusionSurvival
+from gdsurv.models._fokker_planck._model import FokkerPlanckModel
 from gdsurv.studies._settings import Setting
 
-_TAKE_VISITS = (JointDiffusionSurvival,)
+_TAKE_VISITS = (JointDiffusionSurvival, MonitoredDiffusionSurvival)
 _OURS = ("n", "random_state")
 
 
@@ -56,7 +58,10 @@ class Source:
 
     def arguments(self, setting: Setting, random: np.random.Generator) -> dict[str, Any]:
         """Return what the simulation takes, apart from its size and its seed."""
-        given = self.simulate(setting.n, random) if callable(self.simulate) else self.simulate
+        given = self.simulate
+        if callable(given):
+            check_call(given, "simulate", "n and random_state", setting.n, random)
+            given = given(setting.n, random)
         if not isinstance(given, Mapping):
             raise ValueError(
                 "simulate must be a mapping of arguments, or a function (n, random_state) that "
@@ -73,22 +78,20 @@ class Source:
 
     def check_names(self, arguments: Mapping[str, Any]) -> None:
         """Refuse arguments that the simulation does not take."""
-        signature = inspect.signature(self.model.simulate if self.is_model else self.model)
-        try:
-            signature.bind(*[0] * (1 if self.is_model else 2), **arguments)
-        except TypeError as error:
-            taker = "The model's simulate" if self.is_model else "The function"
-            raise ValueError(
-                f"{taker} takes {', '.join(signature.parameters) or 'nothing'}, and cannot be "
-                f"called with n, random_state and the names in simulate and grid: {error}."
-            ) from None
+        given = "n, random_state and the names in simulate and grid"
+        if self.is_model:
+            check_call(self.model.simulate, "The model's simulate", given, 0, **arguments)
+        else:
+            check_call(self.model, "The function", given, 0, 0, **arguments)
 
     def draw(self, setting: Setting, seed: int) -> tuple[Any, tuple[Any, ...]]:
         """Return an unfitted estimator, and the arguments of its `fit`."""
         random, estimator = np.random.default_rng(seed), clone(self.estimator)
         arguments = self.arguments(setting, random)
         if not self.is_model:
-            return estimator, _fit_arguments(self.model(setting.n, random, **arguments))
+            data = _fit_arguments(self.model(setting.n, random, **arguments))
+            _refuse_unused(random, seed)
+            return estimator, data
         cohort = self.model.simulate(setting.n, random_state=seed, **arguments)
         if not isinstance(estimator, _TAKE_VISITS):
             has_covariates = arguments.get("covariates") is not None
@@ -96,14 +99,52 @@ class Source:
         frame = cohort.to_frame()
         if "visit_time" not in frame:
             raise ValueError(
-                f"{type(estimator).__name__} needs measurements, but the cohort has none. Give a "
-                "DiffusionModel visits, as in simulate={'visits': 1}."
+                f"{type(estimator).__name__} needs measurements, but the cohort has none. Give the "
+                "model visits, as in simulate={'visits': 1}."
             )
-        if isinstance(estimator, JointDiffusionSurvival) and estimator.markers is None:
-            estimator.markers = list(frame.loc[:, "visit_time":"time"])[1:-1]
+        self._name_readings(estimator, list(frame.loc[:, "visit_time":"time"])[1:-1])
         entry = frame["entry"].to_numpy() if "entry" in frame else None
         y = structured(frame["event"].to_numpy(), frame["time"].to_numpy(), entry)
         return estimator, (frame, y)
+
+    def _name_readings(self, estimator: Any, columns: list[str]) -> None:
+        """Give an estimator that names no columns all those of its kind."""
+        # Only a Fokker-Planck cohort can have both kinds.
+        has_both = isinstance(self.model, FokkerPlanckModel) and len(columns) > 1
+        if isinstance(estimator, JointDiffusionSurvival) and estimator.markers is None:
+            estimator.markers = columns[:1] if has_both else columns
+        if isinstance(estimator, MonitoredDiffusionSurvival) and estimator.signals is None:
+            estimator.signals = columns[1:] if has_both else columns
+
+
+def check_call(
+    function: Callable[..., Any], name: str, given: str, /, *values: Any, **named: Any
+) -> None:
+    """Refuse a user's function that does not take what it will be `given`."""
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*values, **named)
+    except TypeError as error:
+        raise ValueError(
+            f"{name} takes {', '.join(signature.parameters) or 'nothing'}, and cannot be called "
+            f"with {given}: {error}."
+        ) from None
+
+
+def _refuse_unused(random: np.random.Generator, seed: int) -> None:
+    """Catch a forgotten seed: a model's `simulate` would use its default one every time."""
+    fresh = np.random.default_rng(seed)
+    # Spawning from a generator changes nothing but its next child.
+    if random.random() == fresh.random() and _child(random) == _child(fresh):
+        raise ValueError(
+            "The function drew nothing from the generator that it was given, so its replicates "
+            "would be all alike or could not be repeated. Take every random number from that, "
+            "as in model.simulate(n, random_state=random_state)."
+        )
+
+
+def _child(random: np.random.Generator) -> float:
+    return random.spawn(1)[0].random()
 
 
 def _covariates(frame: pd.DataFrame) -> pd.DataFrame | None:

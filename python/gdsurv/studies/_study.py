@@ -10,7 +10,6 @@ from contextlib import closing, nullcontext
 from typing import Any
 
 from gdsurv._jobs import run_jobs, worker_count
-from gdsurv._memory import check_fits
 from gdsurv.data._columns import as_count, as_list, as_number
 from gdsurv.inference._summary import normal_quantile
 from gdsurv.models._recruits import random_keys
@@ -21,8 +20,6 @@ from gdsurv.studies._settings import Setting, read_settings
 from gdsurv.studies._sources import Source
 from gdsurv.studies._tables import RESERVED, tabulate
 from gdsurv.studies._trial import try_out
-
-_BYTES_PER_REPLICATE = 5000
 
 
 def study(
@@ -47,11 +44,12 @@ def study(
 
     Parameters
     ----------
-    model : DiffusionModel, ParametricModel, FirstExitModel or function
-        What to simulate. A function ``(n, random_state)`` gets a NumPy generator, and returns
-        ``(X, y)``, ``(X, y, sample_weight)`` or a `LifeTable`.
+    model : model or function
+        What to simulate: any of gdsurv's models. A function ``(n, random_state)`` draws from the
+        NumPy generator that it gets, and returns ``(X, y)``, ``(X, y, sample_weight)`` or a
+        `LifeTable`.
     estimator : estimator
-        A clone is fitted to each replicate. A joint one without `markers` takes all of them.
+        A clone is fitted to each replicate. Without `markers` or `signals` it takes all of them.
     sizes : int or sequence of int
         The numbers of people.
     replicates : int
@@ -103,10 +101,10 @@ def study(
         as_number(level, "level"),
         _read_seed(random_state, checkpoint),
     )
-    groups, count = read_settings(sizes, grid, RESERVED), as_count(replicates, "replicates")
+    count = as_count(replicates, "replicates")
+    groups = read_settings(sizes, grid, count, RESERVED)
     settings = [setting for group in groups for setting in group]
     total = count * len(settings)
-    check_fits(_BYTES_PER_REPLICATE * float(total), f"{total:,} replicates", "Ask for fewer.")
     file = None if checkpoint is None else Checkpoint(checkpoint, experiment, list(grid or ()))
     stored = [] if file is None else file.read()
 

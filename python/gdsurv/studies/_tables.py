@@ -46,7 +46,7 @@ def tabulate(
         fits = pd.DataFrame([_fit(each, experiment.seed) for each in replicates], columns=_FITS)
         problems = pd.DataFrame(list(_problems(replicates, estimates)), columns=_PROBLEMS)
         tables = (summary, estimates, fits, problems.astype({"count": int}))
-        parts.append([t.assign(**setting.columns)[[*setting.columns, *t]] for t in tables])
+        parts.append([pd.DataFrame(setting.columns, table.index).join(table) for table in tables])
     return [_joined(tables) for tables in zip(*parts, strict=True)]
 
 

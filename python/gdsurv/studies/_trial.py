@@ -13,6 +13,7 @@ from gdsurv.data._columns import as_number
 from gdsurv.data._messages import first_few
 from gdsurv.studies._replicate import IN_SIMULATION, Entry, Experiment, Replicate
 from gdsurv.studies._settings import Setting
+from gdsurv.studies._sources import check_call
 from gdsurv.studies._truth import Simulated, true_values
 
 _TRIES = 10
@@ -28,7 +29,10 @@ def try_out(
     """Check settings that differ only in size, and return each one's true values by its key."""
     for setting in settings:
         _check_simulation(experiment, setting)
-    given = _read_truth(truth(**settings[0].varied) if callable(truth) else truth)
+    if callable(truth):
+        check_call(truth, "truth", "the names in grid", **settings[0].varied)
+        truth = truth(**settings[0].varied)
+    given = _read_truth(truth)
     # Small cohorts may all fail, or lack a category, where the call is sound.
     ample = Setting(max(settings[-1].n, _AMPLE_SIZE), settings[0].varied)
     tasks = [(settings[0], 0), (ample, 0), *((settings[-1], i) for i in range(1, _TRIES - 1))]

@@ -17,14 +17,18 @@ from gdsurv.data._outcomes import read_cause_codes
 from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._latent import LatentDiffusionSurvival
+from gdsurv.estimators._monitored._estimator import MonitoredDiffusionSurvival
 from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.models._diffusion import DiffusionModel
 from gdsurv.models._dynamics import HAZARD
 from gdsurv.models._effects import Covariates
 from gdsurv.models._first_exit._model import FirstExitModel
 from gdsurv.models._laws._catalogue import law_name
+from gdsurv.models._monitored._model import MonitoredDiffusionModel
 from gdsurv.models._parametric import ParametricModel
+from gdsurv.studies._factors import lower_triangular
 from gdsurv.studies._latent_truth import as_reported
+from gdsurv.studies._monitored_truth import monitored_values
 
 Values = dict[str, float]
 _PARAMETERS = ("a0", "a1", "b", *HAZARD, "m0", "gamma0")
@@ -129,7 +133,7 @@ def _joint(simulated: Simulated, estimator: Any, names: Collection[str], _: Any)
             return
         array = np.broadcast_to(np.squeeze(value), (k,) * rank)[np.ix_(*[order] * rank)]
         if name == "b":
-            array = _lower_triangular(array)
+            array = lower_triangular(array)
         for at in np.ndindex(array.shape):
             labels = [*first, *(markers[i] for i in at if k > 1)]
             values[f"{name}[{','.join(labels)}]" if labels else name] = float(array[at])
@@ -164,21 +168,14 @@ def _joint(simulated: Simulated, estimator: Any, names: Collection[str], _: Any)
     return values
 
 
-def _lower_triangular(b: Floats) -> Floats:
-    """Return the factor of ``b b'`` that a fit reports, with NaN where it is not unique."""
-    factor = np.linalg.qr(b.T).R.T
-    factor *= np.where(np.diag(factor) < 0, -1.0, 1.0)
-    # After a variable with no noise of its own, the later ones can share theirs in many ways.
-    is_zero = np.abs(factor) <= 1e-12 * np.abs(b).max(axis=1, keepdims=True)
-    if np.diag(is_zero).any():
-        at = np.argmax(np.diag(is_zero))
-        factor[at:, at:] = np.where(is_zero[at:, at:].all(axis=1, keepdims=True), 0.0, np.nan)
-    return np.asarray(factor + 0.0)
+def _monitored(simulated: Simulated, estimator: Any, _: Any, held: Mapping[str, float]) -> Values:
+    return monitored_values(simulated.model, estimator, held)
 
 
 _RULES: tuple[tuple[type, type, Callable[..., Values]], ...] = (
     (DiffusionModel, JointDiffusionSurvival, _joint),
     (DiffusionModel, LatentDiffusionSurvival, _latent),
+    (MonitoredDiffusionModel, MonitoredDiffusionSurvival, _monitored),
     (ParametricModel, ParametricSurvival, _law),
     (FirstExitModel, FirstExitSurvival, _first_exit),
 )
