@@ -31,6 +31,9 @@ TWO_MARKERS = gd.DiffusionModel(
 )
 FRAILTY = gd.DiffusionModel(a0=0, a1=0.05, b=0, mu2=1, m0=0.1, gamma0=0.005)
 MODEL_OF_1986 = gd.DiffusionModel(a0=0.02, a1=-0.1, b=0.001, mu2=1, m0=0.2, gamma0=0.001)
+WEARABLE = gd.MonitoredDiffusionModel(
+    a0=0.1, a1=-0.5, b1=0.6, b2=0.3, A1=1, B=0.4, mu0=0.05, mu1=0.05, mu2=0.1, m0=0.3, gamma0=0.5
+)
 GOMPERTZ = gd.ParametricModel("gompertz", alpha=-10.5, beta=0.1)
 MAKEHAM = gd.ParametricModel("makeham", alpha=-11, beta=0.105, epsilon=0.001)
 LAPSE = gd.ParametricModel("weibull", scale=25, shape=0.8)
@@ -97,6 +100,12 @@ DESIGNS = {
     "latent-free": design(
         MODEL_OF_1986, gd.LatentDiffusionSurvival(), [1000], simulate=one_covariate
     ),
+    "monitored": design(
+        WEARABLE,
+        gd.MonitoredDiffusionSurvival(fixed={"b2": 0.3}),
+        [500],
+        simulate={"horizon": 8, "step": 0.25},
+    ),
     "gompertz": design(GOMPERTZ, gd.ParametricSurvival(), [200, 2000], simulate=late_entrants),
     "makeham": design(MAKEHAM, gd.ParametricSurvival("makeham"), [5000], simulate=late_entrants),
     "first-exit": design(
@@ -117,8 +126,8 @@ DESIGNS = {
         period_table, gd.LifeTableCurve("makeham", "poisson"), [100_000], truth=MAKEHAM.params
     ),
 }
-# These were added afterwards, to explain the shortfalls in those above.
-FOLLOW_UPS = {
+# Chosen after the results above, to explain their shortfalls.
+FOLLOW_UPS: dict[str, dict[str, Any]] = {
     "joint-profile": DESIGNS["joint"] | {"sizes": [300], "profile": "mu0", "replicates": 300},
     "joint-large": DESIGNS["joint"] | {"sizes": [30_000], "replicates": 400},
     "latent-profile": DESIGNS["latent"] | {"profile": "a1", "replicates": 300},
@@ -127,17 +136,24 @@ FOLLOW_UPS = {
 }
 
 
-def by_boundary(estimates: pd.DataFrame) -> pd.DataFrame:
-    """Split coverage by whether any of a fit's parameters ended on a boundary."""
-    rows = estimates.assign(boundary=estimates["note"].str.startswith("on a boundary"))
-    rows["boundary"] = rows.groupby(["n", "replicate"])["boundary"].transform("any")
-    covers = rows.groupby(["n", "parameter", "interval", "boundary"], sort=False)["covers"]
-    return pd.DataFrame({"intervals": covers.count(), "coverage %": 100 * covers.mean()}).unstack()
+def by_edge(estimates: pd.DataFrame) -> pd.DataFrame:
+    """Split coverage by whether a fit ended on a boundary, or with a latent m0 near 0."""
+    is_at_edge = estimates["note"].str.startswith("on a boundary")
+    is_at_edge |= (estimates["parameter"] == "m0") & (estimates["estimate"] < 0.03)
+    rows = estimates.assign(edge=is_at_edge)
+    rows["edge"] = rows.groupby(["n", "replicate"])["edge"].transform("any")
+    covers = rows.groupby(["n", "parameter", "interval", "edge"], sort=False)["covers"]
+    table = {"fits": covers.size(), "intervals": covers.count(), "coverage %": 100 * covers.mean()}
+    sides = pd.DataFrame(table).astype({"coverage %": float}).groupby(level="edge")
+    return pd.concat(
+        {"at the edge" if edge else "inside": side.droplevel("edge") for edge, side in sides},
+        axis="columns",
+    )
 
 
 def main() -> None:
     """Run the designs, and print each one's result."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(description="Measure the coverage of 95% intervals.")
     studies = DESIGNS | FOLLOW_UPS
     parser.add_argument("designs", nargs="*", metavar="DESIGN", help=", ".join(studies))
     parser.add_argument("--checkpoints", type=Path, metavar="DIR")
@@ -155,8 +171,9 @@ def main() -> None:
         checkpoint = options.checkpoints and options.checkpoints / f"{name}.jsonl"
         result = gd.study(**arguments, checkpoint=checkpoint)
         print(f"== {name} ==\n{result}\n", flush=True)
-        if result.estimates["note"].str.startswith("on a boundary").any():
-            print(by_boundary(result.estimates).to_string(float_format="{:.1f}".format), "\n")
+        split = by_edge(result.estimates)
+        if "at the edge" in split:
+            print(split.to_string(float_format="{:.1f}".format, na_rep=""), "\n")
 
 
 if __name__ == "__main__":

@@ -1,14 +1,15 @@
 """Find how many people and visits it takes to estimate b, at Rajulton and Yashin's (1986) values.
 
-    python examples/estimating_b.py [--checkpoints DIR] [--jobs N] [--quick]
+    python examples/estimating_b.py [--replicates N] [--checkpoints DIR] [--jobs N] [--quick]
 
-It prints the tables of docs/studies.md.
+It prints the figures behind the last section of docs/studies.md.
 """
 
 import argparse
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,19 @@ from scipy import integrate
 
 import gdsurv as gd
 
-TRUTH = {"a0": 0.02, "a1": -0.1, "b": 0.001, "mu0": 0, "mu2": 1, "m0": 0.2, "gamma0": 0.001}
+TRUTH: dict[str, Any] = {
+    "a0": 0.02,
+    "a1": -0.1,
+    "b": 0.001,
+    "mu0": 0,
+    "mu2": 1,
+    "m0": 0.2,
+    "gamma0": 0.001,
+}
 MODEL = gd.DiffusionModel(**TRUTH)
 HORIZON = 150
 VISITS = [[0, 5, 10], 5, 1]
+Run = Callable[..., Any]
 
 
 def people_needed(relative_error: float) -> float:
@@ -30,10 +40,10 @@ def people_needed(relative_error: float) -> float:
     )
     slope = np.log(above.hazard / below.hazard) / (2 * step)
     information = integrate.simpson(slope**2 * curve.hazard * curve.survival, x=times)
-    return 1 / (information * (relative_error * MODEL.b) ** 2)
+    return float(1 / (information * (relative_error * MODEL.b) ** 2))
 
 
-def from_death_times(run: Callable) -> pd.DataFrame:
+def from_death_times(run: Run) -> pd.DataFrame:
     """Take the best case: every other parameter is known."""
     others = {name: value for name, value in TRUTH.items() if name != "b"}
     estimator = gd.LatentDiffusionSurvival(fixed=others)
@@ -52,7 +62,7 @@ def from_death_times(run: Callable) -> pd.DataFrame:
     )
 
 
-def from_visits(run: Callable, noise_sd: float) -> pd.DataFrame:
+def from_visits(run: Run, noise_sd: float) -> pd.DataFrame:
     """Hold only mu0 and mu1, which the paper's model lacks, and a noise of zero."""
     fixed = {"mu0": 0, "mu1": 0} | ({} if noise_sd else {"noise_variance": 0})
     result = run(
@@ -77,8 +87,8 @@ def from_visits(run: Callable, noise_sd: float) -> pd.DataFrame:
 
 def main() -> None:
     """Run the studies and print their tables."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=200)
+    parser = argparse.ArgumentParser(description="Find what it takes to estimate b.")
+    parser.add_argument("--replicates", type=int, default=200, help="default: 200")
     parser.add_argument("--checkpoints", type=Path, metavar="DIR")
     parser.add_argument("--jobs", type=int, default=-1, help="default: one on each core")
     parser.add_argument("--quick", action="store_true", help="one replicate, at the first size")
@@ -86,7 +96,7 @@ def main() -> None:
     if options.checkpoints:
         options.checkpoints.mkdir(parents=True, exist_ok=True)
 
-    def run(name: str, estimator: object, sizes: list[int], **more: object) -> object:
+    def run(name: str, estimator: Any, sizes: list[int], **more: Any) -> Any:
         checkpoint = options.checkpoints and options.checkpoints / f"b-{name}.jsonl"
         if options.quick:
             return gd.study(MODEL, estimator, sizes[0], 1, checkpoint=checkpoint, **more)
