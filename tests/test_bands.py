@@ -54,7 +54,14 @@ def test_weibull_regression_against_a_plain_delta_method():
 def test_a_band_on_the_parameters_is_the_summarys(kind):
     fit = case(kind).fit
     lower, upper = fit.interval(lambda each: each.summary()["estimate"])
-    assert_allclose((upper - lower) / (2 * Z), fit.summary()["std_error"].fillna(0), rtol=1e-4)
+    summary, band = fit.summary(), (upper - lower) / (2 * Z)
+    errors = summary["std_error"].fillna(0)
+    if summary["note"].str.startswith("on a boundary").any():
+        # A band holds the boundary in place, and the summary adds the doubt about it.
+        assert (band <= errors * (1 + 1e-4)).all()
+        assert np.median(band[errors > 0] / errors[errors > 0]) > 0.99
+    else:
+        assert_allclose(band, errors, rtol=1e-4)
     assert_allclose(np.diag(fit.covariance()), fit.summary()["std_error"] ** 2)
 
 

@@ -97,8 +97,11 @@ class DiffusionProblem(Problem):
 
     @cached_property
     def _pilot(self) -> Self | None:
-        subjects = self.likelihood.subjects
-        size = max(len(subjects) * _PILOT_WORK // self.likelihood.work, 100 * len(self.free))
+        return self.larger_pilot(1)
+
+    def larger_pilot(self, times: int) -> Self | None:
+        subjects, n_free = self.likelihood.subjects, len(self.free)
+        size = times * max(len(subjects) * _PILOT_WORK // self.likelihood.work, 100 * n_free)
         if 2 * size > len(subjects):
             return None
         return type(self)(self.likelihood.on(subjects.sample(size)), self._requested, self.scales)

@@ -66,8 +66,9 @@ class LikelihoodEstimator(Intervals):
         DataFrame of shape (parameters + covariates, 6)
             ``estimate``, ``std_error``, ``lower``, ``upper``, ``p_value`` (effects and slopes)
             and ``note``. A parameter that is fixed, on a boundary or not determined by the
-            data has no error or interval, and its note says which. Other errors hold any
-            boundary in place.
+            data has no error or interval, and its note says which. Other errors include the
+            doubt about a value on the model's own boundary, but take a bound of yours that is
+            reached for a fixed value.
         """
         check_is_fitted(self)
         if interval not in ("wald", "profile"):

@@ -90,6 +90,8 @@ def latent_problem(
 class LatentProblem(DiffusionProblem):
     """The likelihood of event times alone."""
 
+    fragile = ("a0", "a1")
+
     def __init__(self, likelihood: Likelihood, constraints: Constraints, scales: Scales) -> None:
         super().__init__(likelihood, constraints, scales)
         self.n_redundant = int(

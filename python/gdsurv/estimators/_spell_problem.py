@@ -102,6 +102,9 @@ class SpellProblem(LawSpace, Problem):
 
     @cached_property
     def _pilot(self) -> Self | None:
-        if 4 * self._pilot_rows > len(self.spells):
+        return self.larger_pilot(1)
+
+    def larger_pilot(self, times: int) -> Self | None:
+        if 4 * times * self._pilot_rows > len(self.spells):
             return None
-        return self._with(self.constraints, self.scales.sample(self._pilot_rows))
+        return self._with(self.constraints, self.scales.sample(times * self._pilot_rows))

@@ -6,7 +6,9 @@ import numpy as np
 
 from gdsurv._typing import Flags, Floats
 from gdsurv.inference._delta import Axes, sandwich
+from gdsurv.inference._edges import edge_doubt
 from gdsurv.inference._newton import Optimum, positive_inverse
+from gdsurv.inference._plausible import plausible_points, unsettled
 from gdsurv.inference._problem import Problem, with_jacobian
 
 
@@ -15,6 +17,8 @@ class Uncertainty:
     """For all parameters, fixed ones included, in the user's units."""
 
     std_error: Floats
+    held_error: Floats
+    """The same with every boundary held in place, as it is in `covariance`."""
     design_effect: Floats
     """By how much survey weights inflate a likelihood-ratio statistic; 1 without them."""
     on_boundary: Flags
@@ -31,7 +35,7 @@ class Uncertainty:
 
 
 def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
-    """Invert the information, with coordinates on a boundary held there.
+    """Invert the information, with boundaries held; then add the doubt about the model's own.
 
     Directions that the data leave flat are kept, with a huge variance, so they widen exactly
     those errors that depend on them. A parameter is undetermined when its error exceeds both
@@ -59,14 +63,20 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     variance, plain_variance = (
         np.einsum("ij,jk,ik->i", rows, c, rows) for c in (covariance, plain)
     )
+    edge_variance, edge_error = edge_doubt(problem, optimum)
     # Flatness is judged without the sandwich, which hides a direction that no score has.
-    own_error = np.sqrt(np.diag(plain) * problem.mean_weight)
+    doubt = np.sqrt(np.diag(bread) + edge_variance)
+    own_error = np.where(inside, doubt, 0.0)
     flat = plain_variance * problem.mean_weight > 1
+    design_effect = np.where(~flat & (variance > 0), variance / plain_variance, problem.mean_weight)
 
-    std_error = np.sqrt(variance) * reach
+    held_error = np.sqrt(variance) * reach
+    std_error = np.hypot(held_error, edge_error * np.sqrt(design_effect / problem.mean_weight))
+    # Near a fold, it is the square that has a meaningful error.
+    doubt *= np.where(problem.folds & inside, np.minimum(2 * np.abs(x), 1.0), 1.0)
+    refuted = unsettled(problem, doubt)
     # Curvature is local: another plausible point, twice as far as the interval reaches, refutes it.
-    refuted = np.zeros(len(estimate), dtype=bool)
-    for rival in optimum.rivals:
+    for rival in (*optimum.rivals, *plausible_points(problem, optimum, doubt)):
         refuted |= np.abs(problem.values(rival[:, None])[:, 0] - estimate) > 4 * std_error
 
     def by_parameter(flags: Flags) -> Flags:
@@ -81,14 +91,13 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
         # the entry would move, so an error far below that movement is the boundary's doing.
         nearby = with_jacobian(problem.values, x + 0.1 * np.cos(np.arange(len(x))))[1]
         typical = np.abs(nearby) @ scale / np.sqrt(problem.size / problem.mean_weight)
-        vanishes |= by_parameter(~problem.is_direct) & (std_error < 1e-4 * typical)
+        vanishes |= by_parameter(~problem.is_direct) & (held_error < 1e-4 * typical)
     # Near zero the error of a square shrinks with it, and so understates the doubt.
     barely = sums_squares & (np.abs(estimate) < std_error / 2)
     return Uncertainty(
         std_error=std_error,
-        design_effect=np.where(
-            ~flat & (variance > 0), variance / plain_variance, problem.mean_weight
-        ),
+        held_error=held_error,
+        design_effect=design_effect,
         on_boundary=by_parameter(optimum.on_boundary) | vanishes,
         vanishes=vanishes,
         undetermined=problem.tied_to(by_parameter(problem.is_direct & (own_error > scale)) | flat)

@@ -35,7 +35,7 @@ class Fit:
     notes: tuple[str, ...]
     design_effect: Floats
     covariance: Floats
-    """Of `x`."""
+    """Of `x`, with boundaries held in place; `std_error` adds the doubt about the model's own."""
     bread: Floats
     """The same by the curvature alone, for weights of one."""
     shrinkage: float | None = None
@@ -128,7 +128,7 @@ def fit(posed: Problem, unbounded: Flags, earlier: Estimates | None = None) -> F
     estimate = estimate.clip(constraints.lower, constraints.upper)
     estimate[held] = problem.constraints.lower[held]
     inside = (constraints.lower < estimate) & (estimate < constraints.upper)
-    joint = uncertainty.on_boundary & inside & (uncertainty.std_error > 1e-6 * np.abs(estimate))
+    joint = uncertainty.on_boundary & inside & (uncertainty.held_error > 1e-6 * np.abs(estimate))
     joint &= ~uncertainty.vanishes
     reasons = {
         "fixed": constraints.fixed,

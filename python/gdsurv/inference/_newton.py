@@ -22,6 +22,8 @@ _APPROACH = (4, 4, 4, *[60] * 5)
 _NEARLY, _ROUGHLY = 1e-2, 1e-6
 _MANY = 20
 _RIDGE = 1e-2
+# The fall in log-likelihood at the ends of a 95% interval.
+REGION = 1.92
 End = tuple[float, Floats]
 
 

@@ -4,18 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
 
 from gdsurv._typing import Floats
 from gdsurv.inference._alternating import alternate
 from gdsurv.inference._blas import one_blas_thread
-from gdsurv.inference._line import climb_line
-from gdsurv.inference._newton import End, Optimum, approach, ascend, observed_information, refine
+from gdsurv.inference._newton import REGION, End, Optimum, ascend, refine
 from gdsurv.inference._problem import Problem
+from gdsurv.inference._survey import climb_from, refuse_hopeless, survey
 
 _MOST_FINALISTS = 3
-# The fall in log-likelihood at the ends of a 95% interval.
-_REGION = 1.92
 # Heights this close are taken for one peak's.
 _SAME = 0.05
 
@@ -32,72 +29,100 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
         return Optimum(x, problem.evaluate(x)[0], np.empty((0, 0)), np.empty(0, dtype=bool), True)
     if turns := problem.turns():
         optima = [alternate(problem, x, turns) for x in starts]
-        _refuse_hopeless(max(optimum.log_likelihood for optimum in optima))
+        refuse_hopeless(max(optimum.log_likelihood for optimum in optima))
         optima = [optimum for optimum in optima if np.isfinite(optimum.log_likelihood)]
         return max(optima, key=lambda end: (not problem.degeneracy(end.x), end.log_likelihood))
-    pilot = problem.pilot()
-    scout = pilot or problem
-    ends = sorted(_scout(scout, starts), key=lambda end: -end[0])
-    _refuse_hopeless(ends[0][0])
+    rough = survey(problem, starts)
+    scout, ends = rough.scout, rough.ends
+    pilot = None if scout is problem else scout
     if scout.has_curvature and len(starts) > 1:
         # Some starts are the best of a special case. A lower peak is no answer, however proper.
         sound = [scout.evaluate(x)[0] for x in starts if not scout.degeneracy(x)]
         least = min(max(sound, default=-np.inf) - 1e-3 * problem.mean_weight, ends[0][0])
         ends = [end for end in ends if end[0] >= least]
-    proper: list[Optimum] = []
-    degenerate: list[Optimum] = []
-    impossible: list[Optimum] = []
-    tried: list[float] = []
+    finals = _Finals(problem)
+    tried: list[End] = []
     # How far below the best a rough end may be and still overtake it.
     margin = problem.mean_weight + (0.0 if pilot is None else 2e-3 * problem.size)
+
+    def repeats(end: End, old: End) -> bool:
+        gap = abs(end[0] - old[0])
+        if pilot is not None and 1e-4 * margin < gap < 1e-2 * margin:
+            # Two peaks can be level on a pilot by chance.
+            gap = abs(finals.height(end[1]) - finals.height(old[1]))
+        return gap < 1e-2 * margin
+
     leader = None
     for value, x in sorted(ends, key=lambda end: scout.degeneracy(end[1]) is not None):
-        if not np.isfinite(value) or any(abs(value - old) < 1e-2 * margin for old in tried):
+        if not np.isfinite(value) or any(repeats((value, x), old) for old in tried):
             continue
         if leader is not None and (
-            value < leader - margin or len(proper) == _MOST_FINALISTS or scout.degeneracy(x)
+            value < leader - margin or len(finals.proper) == _MOST_FINALISTS or scout.degeneracy(x)
         ):
             break
-        tried.append(value)
-        guess = None
-        if pilot is not None and problem.has_curvature:
-            x = ascend(problem, x)[1]
-        elif pilot is not None:
-            guess = observed_information(pilot, x)
-        to_beat = max((optimum.log_likelihood for optimum in proper), default=-np.inf)
-        optimum = _finish(problem, x, guess, to_beat)
-        if not np.isfinite(optimum.log_likelihood):
-            # What a pilot allows, all of the data may not.
-            impossible.append(optimum)
-        elif problem.degeneracy(optimum.x):
-            degenerate.append(optimum)
+        tried.append((value, x))
+        if pilot is None:
+            finals.enter(x)
+        elif problem.has_curvature:
+            finals.enter(ascend(problem, x)[1])
         else:
-            proper.append(optimum)
-            leader = value if leader is None else leader
-    best = max(proper or degenerate or impossible, key=lambda optimum: optimum.log_likelihood)
+            finals.enter(x, rough.information_at(x))
+        if finals.proper and leader is None:
+            leader = value
+    finals.enter_users_start(starts)
+    best = finals.best()
     peaks = _lesser_peaks(scout, ends, best.x)
-    floor = best.log_likelihood - _REGION * problem.mean_weight
+    floor = best.log_likelihood - REGION * problem.mean_weight
     if pilot is not None:
         # Each check costs a pass over all the data, so repeats of a finished end are skipped.
-        ends = [end for end in ends if min(abs(end[0] - old) for old in tried) > 1e-4 * margin]
-    others = [end.x for end in proper] + [x for _, x in ends if not scout.degeneracy(x)]
-    rivals = [
-        problem.canonical(x) for x in others if x is not best.x and problem.evaluate(x)[0] > floor
-    ]
+        ends = [end for end in ends if min(abs(end[0] - old) for old, _ in tried) > 1e-4 * margin]
+    others = [end.x for end in finals.proper] + [x for _, x in ends if not scout.degeneracy(x)]
+    rivals = [problem.canonical(x) for x in others if x is not best.x and finals.height(x) > floor]
     return replace(best, rivals=tuple(rivals), peaks=peaks)
 
 
-def _scout(problem: Problem, starts: Sequence[Floats]) -> list[End]:
-    if problem.has_curvature:
-        return [ascend(problem, x) for x in starts]
-    if not problem.is_costly:
-        if len(problem.free) == 1:
-            return climb_line(problem, starts)
-        return [_climb_roughly(problem, x) for x in starts]
-    ends: list[End] = []
-    for x in starts:
-        ends.append(approach(problem, x, ends))
-    return ends
+class _Finals:
+    """The climbs that are finished exactly, on all of the data."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.proper: list[Optimum] = []
+        self._problem = problem
+        self._degenerate: list[Optimum] = []
+        self._impossible: list[Optimum] = []
+        self._heights: dict[bytes, float] = {}
+
+    def height(self, x: Floats) -> float:
+        if x.tobytes() not in self._heights:
+            self._heights[x.tobytes()] = self._problem.evaluate(x)[0]
+        return self._heights[x.tobytes()]
+
+    def enter(self, x: Floats, guess: Floats | None = None) -> None:
+        to_beat = max((optimum.log_likelihood for optimum in self.proper), default=-np.inf)
+        optimum = _finish(self._problem, x, guess, to_beat)
+        if not np.isfinite(optimum.log_likelihood):
+            # What a pilot allows, all of the data may not.
+            self._impossible.append(optimum)
+        elif self._problem.degeneracy(optimum.x):
+            self._degenerate.append(optimum)
+        else:
+            self.proper.append(optimum)
+
+    def enter_users_start(self, starts: Sequence[Floats]) -> None:
+        """If it is among the starts, let no pilot and no rough ranking pass it over."""
+        problem = self._problem
+        if not problem.constraints.start:
+            return
+        own = problem.start_at(problem.constraints.start)
+        if not any(np.allclose(own, x) for x in starts):
+            return
+        for value, x in climb_from(problem, [own]):
+            gaps = ((end.log_likelihood - value) / problem.mean_weight for end in self.proper)
+            if np.isfinite(value) and not any(0 <= gap < 1e-4 for gap in gaps):
+                self.enter(x)
+
+    def best(self) -> Optimum:
+        optima = self.proper or self._degenerate or self._impossible
+        return max(optima, key=lambda optimum: optimum.log_likelihood)
 
 
 def usual_change(problem: Problem) -> float:
@@ -119,47 +144,6 @@ def _lesser_peaks(problem: Problem, ends: Sequence[End], best: Floats) -> tuple[
             heights.append(value)
             peaks.append(x)
     return tuple(peaks)
-
-
-def _refuse_hopeless(best: float) -> None:
-    if not np.isfinite(best):
-        raise ValueError(
-            "The likelihood is zero or overflows at every starting point. "
-            "Check the values in fixed and bounds, and their units."
-        )
-
-
-def _climb_roughly(problem: Problem, start: Floats) -> End:
-    """Return the best value and point that a quasi-Newton run from `start` meets."""
-    best = (-np.inf, start)
-    # A strong penalty would make its coordinates far stiffer than the rest.
-    unit = 1 / np.sqrt(1 + problem.ridge.curvature / problem.size)
-    per_size, last = -unit / problem.size, (b"", start)
-
-    def loss(scaled: Floats) -> float:
-        nonlocal best, last
-        x = scaled * unit
-        value, gradient = problem.evaluate(x)
-        if value > best[0]:
-            best = (value, x)
-        last = scaled.tobytes(), gradient * per_size
-        return 1e10 if value == -np.inf else -value / problem.size
-
-    # SciPy's own way to share an evaluation, `jac=True`, costs more than a small likelihood.
-    def slopes(scaled: Floats) -> Floats:
-        if scaled.tobytes() != last[0]:
-            loss(scaled)
-        return last[1]
-
-    optimize.minimize(
-        loss,
-        start / unit,
-        jac=slopes,
-        method="L-BFGS-B",
-        bounds=optimize.Bounds(problem.lower / unit, problem.upper / unit),
-        options={"ftol": 1e-8, "maxiter": 150},
-    )
-    return best[0], np.clip(best[1], problem.lower, problem.upper)
 
 
 def _finish(problem: Problem, x: Floats, guess: Floats | None, to_beat: float) -> Optimum:

@@ -62,6 +62,8 @@ class Problem(ABC):
     """The share of the usual rounds of steps after which a climb is given up."""
     n_redundant: int = 0
     """How many of the free parameters `canonical` sets by convention."""
+    fragile: tuple[str, ...] = ()
+    """Parameters that other maxima move far, so that only a sharp peak determines them."""
 
     @abstractmethod
     def evaluate(self, x: Floats) -> tuple[float, Floats]:
@@ -108,6 +110,10 @@ class Problem(ABC):
         curvature[own] = strengths[self.free[own]] * slopes**2
         held = np.where(limits.fixed & (strengths > 0), limits.lower, 0.0)
         return Ridge(curvature, float(strengths @ held**2) / 2)
+
+    def larger_pilot(self, times: int) -> Problem | None:
+        """Return a stand-in so many times the pilot's size; None to use all of the data."""
+        return None
 
     def start_at(self, wanted: Mapping[str, float]) -> Floats:
         """Return a start close to these values, in the user's units. Only warm starts ask."""
