@@ -4,7 +4,7 @@ import numpy as np
 
 from gdsurv._typing import Flags, Floats
 from gdsurv.inference._newton import REGION, Optimum, positive_inverse
-from gdsurv.inference._problem import Problem, with_jacobian
+from gdsurv.inference._problem import COMPLEX_STEP, Problem, with_jacobian
 
 # The depth, into the allowed side, at which slopes are compared.
 _DEPTH = 1e-6
@@ -22,25 +22,35 @@ def edge_doubt(problem: Problem, optimum: Optimum) -> tuple[Floats, Floats]:
     depth's error is such that a 95% interval ends where that profile's does. So errors do not jump
     as an estimate reaches a boundary, and one that the data press hard against is as good as held.
     """
+    nothing = np.zeros(len(optimum.x)), np.zeros(len(problem.constraints.names))
+    # Along a ridge of equal likelihood, the boundary is the convention that picks one point.
+    if problem.n_redundant or (problem.is_direct.all() and not optimum.on_boundary.any()):
+        return nothing
     squared, floored = _own_edges(problem, optimum)
     x = np.where(squared, 0.0, optimum.x)
     edges, inside = np.flatnonzero(squared | floored), ~(optimum.on_boundary | squared)
-    nothing = np.zeros(len(x)), np.zeros(len(problem.constraints.names))
-    # Along a ridge of equal likelihood, the boundary is the convention that picks one point.
-    if len(edges) == 0 or not inside.any() or problem.n_redundant:
+    if len(edges) == 0 or not inside.any():
         return nothing
 
-    def slopes(j: int, depth: float) -> tuple[Floats, Floats]:
-        point = x.copy()
-        point[j] = np.sqrt(depth) if squared[j] else x[j] + depth
-        gradient = problem.evaluate(point)[1] / problem.mean_weight
-        by_depth = with_jacobian(problem.values, point)[1][:, j]
-        per_depth = 0.5 / point[j] if squared[j] else 1.0
-        gradient[j] *= per_depth
-        return gradient, by_depth * per_depth
+    def point(j: int, depth: float) -> Floats:
+        return np.where(np.arange(len(x)) == j, np.sqrt(depth) if squared[j] else x + depth, x)
 
-    near, direct = map(np.column_stack, zip(*(slopes(j, _DEPTH) for j in edges), strict=True))
-    far = np.column_stack([slopes(j, 2 * _DEPTH)[0] for j in edges])
+    def per_depth(j: int, depth: float) -> Floats:
+        return np.where((np.arange(len(x)) == j) & squared, 0.5 / np.sqrt(depth), 1.0)
+
+    def slopes(depth: float) -> Floats:
+        rows = [problem.evaluate(point(j, depth))[1] * per_depth(j, depth) for j in edges]
+        return np.array(rows).T / problem.mean_weight
+
+    stepped = [point(j, _DEPTH) + 1j * COMPLEX_STEP * (np.arange(len(x)) == j) for j in edges]
+    direct = problem.values(np.array(stepped).T).imag / COMPLEX_STEP
+    direct *= [per_depth(j, _DEPTH)[j] for j in edges]
+    # The entries of one row of a factor all lead off the boundary in the same way.
+    shapes = direct / (np.abs(direct).max(axis=1, keepdims=True) + 1e-300)
+    distinct = np.unique(shapes.round(6) + 0.0, axis=1, return_index=True)[1]
+    edges, direct = edges[distinct], direct[:, distinct]
+
+    near, far = slopes(_DEPTH), slopes(2 * _DEPTH)
     coupling = (near - far) / _DEPTH
     bread = positive_inverse(optimum.information[inside][:, inside], problem) * problem.mean_weight
     follow = np.zeros((len(x), len(edges)))
@@ -57,9 +67,8 @@ def edge_doubt(problem: Problem, optimum: Optimum) -> tuple[Floats, Floats]:
     far_error, near_error = (
         np.minimum(error, length / np.abs(follow).max(axis=0)) for length in (_ENDLESS, _STRAIGHT)
     )
-    return ((follow * far_error) ** 2).sum(axis=1), np.hypot.reduce(
-        moves * near_error, axis=1, initial=0.0
-    )
+    variances = ((follow * far_error) ** 2).sum(axis=1)
+    return variances, np.hypot.reduce(moves * near_error, axis=1, initial=0.0)
 
 
 def _own_edges(problem: Problem, optimum: Optimum) -> tuple[Flags, Flags]:
