@@ -39,12 +39,14 @@ def edge_doubt(problem: Problem, optimum: Optimum) -> tuple[Floats, Floats]:
         return np.where((np.arange(len(x)) == j) & squared, 0.5 / np.sqrt(depth), 1.0)
 
     def slopes(depth: float) -> Floats:
-        rows = [problem.evaluate(point(j, depth))[1] * per_depth(j, depth) for j in edges]
+        rows = [problem.evaluate(point(j, depth))[1] * per_depth(j, depth) for j in edges.tolist()]
         return np.array(rows).T / problem.mean_weight
 
-    stepped = [point(j, _DEPTH) + 1j * COMPLEX_STEP * (np.arange(len(x)) == j) for j in edges]
+    stepped = [
+        point(j, _DEPTH) + 1j * COMPLEX_STEP * (np.arange(len(x)) == j) for j in edges.tolist()
+    ]
     direct = problem.values(np.array(stepped).T).imag / COMPLEX_STEP
-    direct *= [per_depth(j, _DEPTH)[j] for j in edges]
+    direct *= [per_depth(j, _DEPTH)[j] for j in edges.tolist()]
     # The entries of one row of a factor all lead off the boundary in the same way.
     shapes = direct / (np.abs(direct).max(axis=1, keepdims=True) + 1e-300)
     distinct = np.unique(shapes.round(6) + 0.0, axis=1, return_index=True)[1]
