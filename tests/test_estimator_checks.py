@@ -54,7 +54,7 @@ class Competing(NumericY, gd.CompetingRisks):
         return gd.outcome(1 + (y["time"] > y["time"].min(initial=np.inf)), y["time"], causes=True)
 
 
-class Joint(NumericY, gd.JointDiffusionSurvival):
+class Visits(NumericY):
     """The first column is both the id and the visit's time, so the exit must follow from it."""
 
     def adapted(self, X, y):
@@ -70,15 +70,25 @@ class Joint(NumericY, gd.JointDiffusionSurvival):
         return tags
 
 
+class Joint(Visits, gd.JointDiffusionSurvival):
+    pass
+
+
+class Monitored(Visits, gd.MonitoredDiffusionSurvival):
+    pass
+
+
 # The checks' data have collinear columns and few rows. Fixed shapes keep the fits quick.
 PROCESS = {"a0": 0, "a1": 0, "b": 0, "gamma0": 0.1, "m0": 0.5}
 MEASURED = {"mu1": 0, "mu2": 0.1, "noise_variance": 1}
+WATCHED = {"a0": 0, "a1": 0, "b1": 0, "b2": 0, "B": 1, "mu1": 0, "mu2": 0.1, "m0": 0, "gamma0": 1}
 ESTIMATORS = [
     Law(alpha=1),
     Latent(fixed=PROCESS | {"mu0": 0.1}, alpha=1),
     FirstExit(fixed={"c": 2, "b": 1}, effects="ell", alpha=1),
     Competing(gd.ParametricSurvival("exponential", alpha=1)),
     Joint(0, 0, markers=0, covariates=[0], fixed=PROCESS | MEASURED, alpha=1),
+    Monitored(0, 0, signals=0, fixed=WATCHED),
 ]
 CANNOT_APPLY = {
     "check_estimators_empty_data_messages": "X without columns is a model without covariates",
@@ -129,7 +139,9 @@ def failures(estimator):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda each: type(each).__name__)
 def test_exactly_the_listed_checks_fail(estimator):
-    excused = CANNOT_APPLY_TO_VISITS if isinstance(estimator, Joint) else CANNOT_APPLY
+    excused = CANNOT_APPLY_TO_VISITS if isinstance(estimator, Visits) else CANNOT_APPLY
+    if isinstance(estimator, Monitored):
+        excused = excused | {"check_n_features_in_after_fitting": "other columns are ignored"}
     names, errors = failures(estimator)
     assert len(names) > 40
     assert {name: error for name, error in errors.items() if name not in excused} == {}

@@ -15,6 +15,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import gdsurv as gd
 import twins
+from fitted import case
 from gdsurv import metrics
 from gdsurv.estimators._concordance import concordance
 
@@ -182,3 +183,8 @@ def test_scoring_a_joint_pipeline(pbc):
         "likelihood": fit.log_likelihood(*held_out) / held_out[0]["id"].nunique(),
     }
     assert {name: found[f"test_{name}"][0] for name in scoring} == pytest.approx(expected)
+
+
+def test_the_monitored_models_likelihood_is_per_subject_and_not_per_sample():
+    fit, X, y, _ = case("monitored")
+    assert metrics.likelihood_scorer()(fit, X, y) == pytest.approx(fit.log_likelihood_ / 200)

@@ -226,6 +226,13 @@ def test_calibration_at_a_landmark_uses_only_the_past_of_the_living(kind):
         assert points[1, 1] == pytest.approx(1 - left[time <= 5][-1])
 
 
+def test_a_monitored_calibration_waits_until_the_signals_tell_people_apart():
+    _, X, y, _ = case("monitored")
+    fit = gd.MonitoredDiffusionSurvival(fixed={"b2": 0, "mu2": 0.1}).fit(X, y)
+    predicted = drawn(plots.calibration, fit, X, y, groups=3)[1][0][0]
+    assert (np.diff(predicted) > 0).sum() == 2
+
+
 def test_a_group_that_is_not_followed_to_the_horizon_is_left_out_aloud():
     X = np.repeat([[0.0], [1.0]], 4, axis=0)
     y = gd.outcome([1, 1, 0, 0] * 2, [1, 2, 3, 4, 1, 2, 8, 9])
@@ -249,6 +256,14 @@ def test_paths_end_at_their_exits():
     np.testing.assert_array_equal(each[1, :, :20], cohort.paths[:, :20])
     np.testing.assert_allclose(mean[1], np.nanmean(cohort.paths, axis=0))
     np.testing.assert_array_equal(deaths[0], cohort.time[cohort.event])
+
+
+@pytest.mark.parametrize("entry", [0.0, np.linspace(1, 2, 30)])
+def test_monitored_paths_run_from_each_entry(entry):
+    cohort = case("monitored").fit.model_.simulate(30, 6, 0.5, entry=entry, paths=True)
+    each = drawn(plots.paths, cohort, 30)[1][0].reshape(2, 30, -1)
+    np.testing.assert_allclose(np.nanmax(each[0], axis=1), cohort.time - entry)
+    np.testing.assert_array_equal(each[1, :, 0], cohort.paths[:, 0])
 
 
 def test_a_profile_and_a_contour():

@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import gdsurv as gd
 from fitted import case
@@ -96,6 +97,21 @@ def test_a_life_table_and_a_model_without_data():
     page = Page(gd.report(case("joint").fit).html)
     assert list(page.pictures) == ["Hazard against log_bili"]
     assert "No outcomes were given" in page.text
+
+
+def test_a_monitored_fit_whose_subjects_enter_before_their_first_sample():
+    fit, X, y, _ = case("monitored")
+    X, y = X.assign(visit_time=X["visit_time"] + 1), gd.outcome(y["event"], y["time"] + 1)
+    fit = clone(fit).fit(X, y, entry=np.zeros(len(y)))
+    page = Page(gd.report(fit, X, y, entry=np.zeros(len(y))).html)
+    assert f"Subjects|200|Visits|{len(X):,}" in page.text
+    assert len(page.pictures) == 4
+    assert "Give X a column" not in page.text
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_without_its_table_a_curve_has_no_picture_of_survivors():
+    assert "Survival" not in Page(gd.report(case("life table").fit).html).text
 
 
 def test_joint_with_json_and_save(run, pbc_file, tmp_path):

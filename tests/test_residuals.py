@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, stats
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sksurv.nonparametric import cumulative_incidence_competing_risks, kaplan_meier_estimator
@@ -198,3 +199,20 @@ def test_data_that_do_not_match_are_refused():
         gd.residuals(fit, X[:5], y)
     with pytest.raises(ValueError, match="not a StandardScaler"):
         gd.residuals(StandardScaler(), X, y)
+
+
+def test_a_monitored_subjects_hazard_adds_up_over_samples():
+    _, X, y, _ = case("monitored")
+    fit = gd.MonitoredDiffusionSurvival(fixed={"b2": 0, "mu2": 0.1}).fit(X, y)
+    found = gd.residuals(fit, X, y)
+    np.testing.assert_array_equal(gd.residuals(fit, X, y[X["visit_time"] == 0]), found)
+    for subject in range(4):
+        own = X[X["id"] == subject]
+        gaps = np.diff([*own["visit_time"], own["time"].iloc[0]])
+        assert found[subject] == pytest.approx(np.trace(fit.predict_cumulative_hazard(own, gaps)))
+
+
+def test_a_search_stands_for_its_best_estimator():
+    fit, X, y, _ = case("law")
+    search = GridSearchCV(make_pipeline(StandardScaler(), fit), {}, cv=2).fit(X, y)
+    np.testing.assert_allclose(gd.residuals(search, X, y), gd.residuals(fit, X, y), rtol=1e-6)

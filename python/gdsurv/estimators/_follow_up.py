@@ -10,8 +10,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Floats, Integers, Table
 from gdsurv.data._kaplan_meier import Lives
@@ -22,9 +20,9 @@ from gdsurv.data._visits import Visits
 from gdsurv.estimators._base import SurvivalEstimator
 from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._curves import Forecast
-from gdsurv.estimators._fitted import LikelihoodEstimator
 from gdsurv.estimators._joint_base import JointEstimator
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
+from gdsurv.estimators._monitored._estimator import MonitoredDiffusionSurvival
 from gdsurv.estimators._own_times import hazard_between
 from gdsurv.estimators._rows import RowEstimator
 
@@ -52,20 +50,6 @@ class FollowUp:
         return hazard_between(self.forecast.rows(spans), start - clock, end - clock, by_cause)
 
 
-def unwrapped(fit: Any, X: Table) -> tuple[Any, Table]:
-    """Return the fitted survival model, and X as it gets it from any pipeline."""
-    while isinstance(fit, Pipeline):
-        check_is_fitted(fit)
-        fit, X = fit[-1], fit[:-1].transform(X) if len(fit) > 1 and X is not None else X
-    if not isinstance(fit, LikelihoodEstimator):
-        raise ValueError(
-            "fit must be one of gdsurv's fitted estimators, or a Pipeline that ends in one, not "
-            f"a {type(fit).__name__}. For a search, pass its best_estimator_."
-        )
-    check_is_fitted(fit)
-    return fit, X
-
-
 class VisitLayout(NamedTuple):
     """How an estimator reads a table that has several rows for each subject."""
 
@@ -73,8 +57,7 @@ class VisitLayout(NamedTuple):
     time: Hashable
     enters_early: bool
     """Whether predictions want a column named 'entry'."""
-    read: Callable[[Table, Outcomes], tuple[Visits, Subjects, Forecast]]
-    """The forecast is from just after each of the subjects' rows."""
+    visits: Callable[[Table, Outcomes], Visits]
 
 
 def visit_layout(model: Any) -> VisitLayout | None:
@@ -82,14 +65,13 @@ def visit_layout(model: Any) -> VisitLayout | None:
     if isinstance(model, RowEstimator | CompetingRisks | LifeTableCurve):
         return None
     if isinstance(model, JointEstimator):
-
-        def read(X: Table, outcomes: Outcomes) -> tuple[Visits, Subjects, Forecast]:
-            visits = model._visits_with(X, outcomes)
-            subjects = visits.with_outcomes(outcomes)
-            return visits, subjects, model._forecast_rows(subjects)
-
         form = model._design.form
-        return VisitLayout(form.subject, form.time, model._enters_before_visits, read)
+        return VisitLayout(form.subject, form.time, model._enters_before_visits, model._visits_with)
+    if isinstance(model, MonitoredDiffusionSurvival):
+        columns = model._settings["subject"], model._settings["time"]
+        return VisitLayout(
+            *columns, model._enters_before_samples, lambda *data: model._read(*data).visits
+        )
     raise ValueError(f"A {type(model).__name__} has no residuals or pictures.")
 
 
@@ -138,12 +120,12 @@ def follow(model: Any, X: Table, y: Any, sample_weight: Any, entry: Any) -> Foll
     if not outcomes.weight.any():
         raise ValueError("The data have no rows, or sample_weight is zero for all of them.")
     if layout := visit_layout(model):
-        visits, subjects, forecast = layout.read(X, outcomes)
+        subjects = model._subjects_of(X, outcomes)
         return FollowUp(
             Lives(subjects.entry, subjects.exit, subjects.cause, subjects.weight),
             None,
-            visits.subject_of_rows(),
-            forecast,
+            layout.visits(X, outcomes).subject_of_rows(),
+            model._forecast_rows(subjects),
             np.repeat(np.arange(len(subjects)), subjects.n_rows),
             subjects.row_time,
             subjects.row_end,

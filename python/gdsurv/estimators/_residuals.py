@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from gdsurv._typing import Flags, Floats, Integers, Table
 from gdsurv.data._subjects import Subjects
-from gdsurv.estimators._follow_up import FollowUp, cause_number, follow, read_visits, unwrapped
+from gdsurv.estimators._follow_up import FollowUp, cause_number, follow, read_visits
+from gdsurv.estimators._unwrapping import unwrapped
 from gdsurv.models._states import marker_moments, plain
 
 _KINDS = ("cox_snell", "martingale", "measurement")

@@ -16,7 +16,7 @@ from gdsurv.estimators._concordance import concordance
 from gdsurv.estimators._histories import HistoryEstimator
 from gdsurv.estimators._joint_base import JointEstimator
 from gdsurv.estimators._lifetimes import hazard_since, with_ages
-from gdsurv.metrics._unwrapping import unwrapped
+from gdsurv.estimators._unwrapping import unwrapped
 
 
 def landmark_auc(

@@ -11,9 +11,9 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from gdsurv._typing import Floats, Table
 from gdsurv.estimators._base import SurvivalEstimator
-from gdsurv.estimators._joint_base import JointEstimator
+from gdsurv.estimators._histories import HistoryEstimator
+from gdsurv.estimators._unwrapping import unwrapped
 from gdsurv.metrics._landmarks import landmark_auc, landmark_brier_score, read_window
-from gdsurv.metrics._unwrapping import unwrapped
 
 
 class Scorer:
@@ -60,8 +60,8 @@ class Scorer:
 def likelihood_scorer() -> Scorer:
     """Make a scorer of the held-out log-likelihood for each subject, without any penalty.
 
-    It judges the whole predicted distribution, where concordance judges only the ranking. For the
-    joint model it includes the measurements; for a `LifeTableCurve` it is the table's total.
+    It judges the whole predicted distribution, where concordance judges only the ranking. It
+    includes any markers or signals; for a `LifeTableCurve` it is the table's total.
 
     Returns
     -------
@@ -125,8 +125,8 @@ def _mean_log_likelihood(estimator: Any, X: Table, y: Any, sample_weight: Any, e
         return float(model.score(X))
     outcomes = model._read_outcomes(y, entry, sample_weight)
     weight = outcomes.weight
-    if isinstance(model, JointEstimator):
-        weight = model._visits_with(X, outcomes).per_subject(weight, "sample_weight")
+    if isinstance(model, HistoryEstimator):
+        weight = model._subjects_of(X, outcomes).weight
     if not weight.any():
         raise ValueError("There is nobody to score: y is empty, or sample_weight is all zero.")
     return model._log_likelihood(X, outcomes) / float(weight.sum())

@@ -11,7 +11,14 @@ from gdsurv._typing import Floats, Integers, Table
 from gdsurv._warnings import warn
 from gdsurv.data._columns import as_count, as_number
 from gdsurv.data._kaplan_meier import Lives, RiskSets, log_log_band
-from gdsurv.estimators._follow_up import FollowUp, cause_names, cause_number, unwrapped
+from gdsurv.estimators._follow_up import (
+    FollowUp,
+    cause_names,
+    cause_number,
+    has_markers,
+    has_visits,
+)
+from gdsurv.estimators._unwrapping import unwrapped
 from gdsurv.inference._summary import normal_quantile
 from gdsurv.plots._canvas import GREY, canvas, legend, literal, rounded
 from gdsurv.plots._expected import incidence_from
@@ -56,6 +63,7 @@ def calibration(
         A duration after the landmark. By default, about the median follow-up from there.
     landmark : float, optional
         A time on the data's scale. By default, when most are at risk: 0 without delayed entry.
+        The monitored model waits until about a quarter have left.
     cause : str or int, optional
         A cause's name or code. By default, an exit by any.
     groups : int, optional
@@ -75,6 +83,9 @@ def calibration(
     if landmark is None:
         times, crowd = data.lives.crowd()
         landmark = times[np.argmax(crowd)]
+        if has_visits(model) and not has_markers(model):
+            # Only a signal's changes tell people apart, and at entry there are none.
+            landmark = max(landmark, rounded(float(np.quantile(data.lives.exit, 0.25))))
     landmark = as_number(landmark, "landmark")
     is_present = (data.start <= landmark) & (landmark < data.end)
     spans = np.flatnonzero(is_present & (data.lives.weight[data.owner] > 0))

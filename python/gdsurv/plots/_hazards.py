@@ -18,12 +18,12 @@ from gdsurv.estimators._follow_up import (
     has_records,
     has_visits,
     marker_number,
-    unwrapped,
     visit_layout,
 )
 from gdsurv.estimators._system._fitted import SystemForecast
 from gdsurv.estimators._system._scenario import changed_covariates
 from gdsurv.estimators._system._structure import GROWTH
+from gdsurv.estimators._unwrapping import unwrapped
 from gdsurv.models._dynamics import HAZARD
 from gdsurv.plots._canvas import (
     GREY,

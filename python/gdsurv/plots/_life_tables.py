@@ -9,9 +9,9 @@ import numpy as np
 
 from gdsurv._typing import Floats, Table
 from gdsurv.data._life_tables._table import LifeTable
-from gdsurv.estimators._follow_up import unwrapped
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._life_table._many import Attempt
+from gdsurv.estimators._unwrapping import unwrapped
 from gdsurv.models._first_exit._model import FirstExitModel
 from gdsurv.plots._canvas import GREY, MOST_CURVES, canvas, legend, literal, panels
 

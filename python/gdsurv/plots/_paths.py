@@ -9,6 +9,7 @@ import numpy as np
 
 from gdsurv.data._columns import as_count
 from gdsurv.models._cohort import Cohort
+from gdsurv.models._monitored._simulation import MonitoredCohort
 from gdsurv.plots._canvas import GREY, canvas, legend, shade, spread_over
 
 if TYPE_CHECKING:
@@ -17,12 +18,14 @@ if TYPE_CHECKING:
 _MOST_PEOPLE, _MOST_POINTS, _FEWEST_SURVIVORS = 20_000, 600, 20
 
 
-def paths(cohort: Cohort, n: int = 20, *, variable: int = 0, ax: Axes | None = None) -> Axes:
+def paths(
+    cohort: Cohort | MonitoredCohort, n: int = 20, *, variable: int = 0, ax: Axes | None = None
+) -> Axes:
     """Draw some simulated paths, with the mean and the middle 90% of all who are still alive.
 
     Parameters
     ----------
-    cohort : Cohort
+    cohort : Cohort or MonitoredCohort
         From a model's ``simulate(..., paths=True)``. Of more than 20,000, a sample is summarised.
     n : int
         How many paths to draw.
@@ -34,6 +37,14 @@ def paths(cohort: Cohort, n: int = 20, *, variable: int = 0, ax: Axes | None = N
     -------
     matplotlib Axes
     """
+    xlabel = "Time"
+    if isinstance(cohort, MonitoredCohort):
+        grid, time = cohort.sample_times, cohort.time
+        if grid.ndim == 2:
+            # Each is sampled on a grid that starts at their own entry.
+            grid, time = (grid - grid[:, :1]).max(axis=0), time - grid[:, 0]
+            xlabel = "Time since entry"
+        cohort = Cohort(time, cohort.event, None, grid, cohort.paths)
     if not isinstance(cohort, Cohort) or cohort.paths is None or cohort.path_times is None:
         raise ValueError("Pass a cohort that has paths, from simulate(..., step=..., paths=True).")
     states = np.atleast_3d(cohort.paths)
@@ -52,7 +63,7 @@ def paths(cohort: Cohort, n: int = 20, *, variable: int = 0, ax: Axes | None = N
     x = np.where(is_over, exits[:, None], np.append(times, np.nan))
     y = np.where(is_over, last[:, None], np.column_stack([own, last]))
 
-    ax = canvas(ax, "Time", "Y" if k == 1 else f"Y{variable + 1}")
+    ax = canvas(ax, xlabel, "Y" if k == 1 else f"Y{variable + 1}")
     gaps = np.full((len(x), 1), np.nan)
     joined = (np.hstack([part, gaps]).ravel() for part in (x, y))
     ax.plot(*joined, color=GREY, linewidth=0.6, alpha=0.7)

@@ -12,13 +12,8 @@ from gdsurv._typing import Floats, Table
 from gdsurv.data._kaplan_meier import Lives, RiskSets, log_log_band
 from gdsurv.data._subjects import are_counts
 from gdsurv.estimators import _residuals
-from gdsurv.estimators._follow_up import (
-    cause_names,
-    cause_number,
-    marker_number,
-    read_visits,
-    unwrapped,
-)
+from gdsurv.estimators._follow_up import cause_names, cause_number, marker_number, read_visits
+from gdsurv.estimators._unwrapping import unwrapped
 from gdsurv.inference._summary import normal_quantile
 from gdsurv.plots._calibration import equal_groups
 from gdsurv.plots._canvas import GREY, canvas, legend, literal, shade, visible_steps

@@ -16,8 +16,9 @@ from gdsurv.data._grid import whole_steps
 from gdsurv.data._messages import first_few
 from gdsurv.data._subjects import Subjects
 from gdsurv.data._visits import visit_table
-from gdsurv.estimators._follow_up import cause_names, marker_number, read_visits, unwrapped
+from gdsurv.estimators._follow_up import cause_names, marker_number, read_visits
 from gdsurv.estimators._residuals import true_markers, with_blank_rows
+from gdsurv.estimators._unwrapping import unwrapped
 from gdsurv.inference._summary import normal_quantile
 from gdsurv.plots._canvas import GREY, canvas, legend, literal, shade, spread_over
 

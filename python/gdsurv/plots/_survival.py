@@ -12,7 +12,8 @@ from gdsurv._typing import Flags, Table
 from gdsurv.data._columns import Columns, as_number, as_series
 from gdsurv.data._kaplan_meier import Lives, RiskSets, Steps, log_log_band
 from gdsurv.data._messages import refuse_rows
-from gdsurv.estimators._follow_up import FollowUp, cause_names, follow, has_records, unwrapped
+from gdsurv.estimators._follow_up import FollowUp, cause_names, follow, has_records
+from gdsurv.estimators._unwrapping import unwrapped
 from gdsurv.inference._summary import normal_quantile
 from gdsurv.plots._canvas import GREY, MOST_CURVES, canvas, legend, literal, shade, visible_steps
 from gdsurv.plots._expected import expected_hazards, incidence_from

@@ -20,11 +20,11 @@ from gdsurv.estimators._follow_up import (
     cause_names,
     has_markers,
     has_visits,
-    unwrapped,
     visit_layout,
 )
 from gdsurv.estimators._life_table._curves import HazardCurve
 from gdsurv.estimators._life_table._many import Attempt
+from gdsurv.estimators._unwrapping import unwrapped
 from gdsurv.plots._canvas import MOST_CURVES, literal, panels
 from gdsurv.plots._life_tables import draw_deaths, draw_health, has_health, styled
 from gdsurv.reports._page import Picture
@@ -192,5 +192,6 @@ def of_life_tables(attempts: Sequence[Attempt]) -> Iterator[Plan]:
             yield f"Mean health{name}", "Until it reaches zero.", partial(draw_health, fits)
     if len(attempts) == 1 and fit is not None and isinstance(fit._curve, HazardCurve):
         yield "Hazard", f"Per year of age. {_BAND}", partial(plots.hazard, fit, table)
-        caption = "From the first age that was fitted."
-        yield "Survival", caption, partial(plots.survival, fit, table)
+        if table is not None:
+            caption = "From the first age that was fitted."
+            yield "Survival", caption, partial(plots.survival, fit, table)

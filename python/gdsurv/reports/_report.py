@@ -21,9 +21,9 @@ from gdsurv.estimators._follow_up import (
     has_records,
     has_visits,
     read_visits,
-    unwrapped,
 )
 from gdsurv.estimators._life_table._many import Attempt, as_frame
+from gdsurv.estimators._unwrapping import unwrapped
 from gdsurv.plots._canvas import refuse_no_matplotlib
 from gdsurv.plots._life_tables import as_table, name_of
 from gdsurv.reports import _gallery, _page, _text

@@ -11,14 +11,15 @@ from gdsurv._typing import Table
 from gdsurv.estimators._fitted import LikelihoodEstimator
 
 
-def unwrapped(estimator: Any, X: Table) -> tuple[LikelihoodEstimator, Table]:
+def unwrapped(estimator: Any, X: Table) -> tuple[Any, Table]:
     """Return the fitted model within any pipelines, searches and wrappers, and X as it gets it."""
     if isinstance(estimator, LikelihoodEstimator):
         check_is_fitted(estimator)
         return estimator, X
     if isinstance(estimator, Pipeline):
+        check_is_fitted(estimator)
         for _, step in estimator.steps[:-1]:
-            X = X if step in (None, "passthrough") else step.transform(X)
+            X = X if X is None or step in (None, "passthrough") else step.transform(X)
         return unwrapped(estimator[-1], X)
     if hasattr(estimator, "best_estimator_"):
         return unwrapped(estimator.best_estimator_, X)
@@ -26,6 +27,6 @@ def unwrapped(estimator: Any, X: Table) -> tuple[LikelihoodEstimator, Table]:
     if hasattr(estimator, "estimator_") and type(estimator).__module__ == "sksurv.metrics":
         return unwrapped(estimator.estimator_, X)
     raise ValueError(
-        "This metric needs one of gdsurv's estimators, or a fitted Pipeline or search that ends "
-        f"in one, not a {type(estimator).__name__}."
+        "This needs one of gdsurv's estimators, or a fitted Pipeline or search that ends in "
+        f"one, not a {type(estimator).__name__}."
     )
