@@ -1,5 +1,8 @@
 """The sandwich by clusters, the bootstrap and contours."""
 
+import copy
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -230,3 +233,57 @@ def test_a_summary_of_profile_intervals():
     table = fit.summary(0.9, "profile")
     assert tuple(table.loc["scale", ["lower", "upper"]]) == fit.profile("scale", level=0.9).interval
     assert table.loc["scale", "lower"] > fit.summary(0.9).loc["scale", "lower"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes"),
+    [("law", {"law": "gompertz", "alpha": 500}), ("joint", {"fixed": {"a1": 0}, "alpha": 1e6})],
+)
+def test_settings_changed_since_the_fit_change_no_refit(kind, changes):
+    fit, X, y, _ = case(kind)
+    changed = copy.copy(fit).set_params(**changes)
+    assert_array_equal(*(each.bootstrap(X, y, 1).estimates for each in (fit, changed)))
+    heights = [each._fit_with([], X, y, None, None)[0].log_likelihood for each in (fit, changed)]
+    assert heights == [fit.log_likelihood_] * 2
+
+
+def test_a_loaded_sandwich_keeps_its_clusters_in_profiles(families, tmp_path):
+    X, y, family = families
+    fit = gd.ParametricSurvival("exponential").fit(X, y)
+    robust = fit.sandwich(X, y, family)
+    gd.save(robust, tmp_path / "model.json")
+    loaded = gd.load(tmp_path / "model.json")
+    assert_allclose(loaded.profile("shared", X, y).interval, robust.profile("shared").interval)
+    on_others = [each.profile("shared", X[:200], y[:200]).interval for each in (loaded, fit)]
+    assert on_others[0] == on_others[1]
+
+
+def test_spells_of_one_subject_are_not_taken_apart_in_silence(tmp_path):
+    _, X, y, _ = case("law")
+    X, half, ids = pd.concat([X, X]), y["time"] / 2, np.tile(np.arange(312), 2)
+    y = np.append(gd.outcome(0 * half, half, 0 * half), gd.outcome(y["event"], y["time"], half))
+    fit = gd.ParametricSurvival().fit(X, y, subject=ids)
+    for method in (fit.sandwich, partial(fit.bootstrap, n_resamples=1)):
+        with pytest.warns(UserWarning, match="Pass the ids again, as cluster"):
+            method(X, y)
+    gd.save(fit, tmp_path / "model.json")
+    assert gd.load(tmp_path / "model.json").sandwich(X, y, ids).bic_ == fit.bic_
+
+
+def test_a_convention_gets_no_bootstrap_interval():
+    _, X, y, _ = case("monitored")
+    result = gd.MonitoredDiffusionSurvival().fit(X, y).bootstrap(X, y, 2)
+    table = result.summary()
+    assert table.loc[["b1", "b2"], "bias":"upper"].isna().all(axis=None)
+    assert "trades off" in table.loc["b2", "note"]
+    assert table.loc["B", "std_error"] > 0
+    assert "need 39 or more" in str(result)
+
+
+def test_a_loaded_model_whose_maximum_is_not_found_again_gets_no_sandwich(tmp_path, monkeypatch):
+    fit, X, y, _ = case("law")
+    gd.save(fit, tmp_path / "model.json")
+    loaded = gd.load(tmp_path / "model.json")
+    monkeypatch.setattr(loaded, "_template", lambda: clone(fit).set_params(fixed={"shape": 1}))
+    with pytest.raises(ValueError, match="with its estimates as start"):
+        loaded.sandwich(X, y)

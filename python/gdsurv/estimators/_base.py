@@ -6,6 +6,7 @@ from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
@@ -149,8 +150,22 @@ class OneLikelihood(SurvivalEstimator):
         return name
 
     def _fit_of(self, names: list[str], X: Table, outcomes: Outcomes | None) -> Located:
-        fit = self._fit if outcomes is None else self._refit(X, outcomes)
+        fit = self._fit
+        if outcomes is not None:
+            fit = self._with_own_errors(self._as_fitted()._refit(X, outcomes))
         return fit, list(map(self._entry_name, names))
+
+    def _with_own_errors(self, refit: Fit) -> Fit:
+        """Restore to a refit of the same data the errors that knew of clusters or subjects."""
+        own, height = self._estimates, refit.log_likelihood + refit.problem.ridge(refit.x)
+        if not self._is_own_height(height):
+            return refit
+        errors = dict(zip(own.names, own.std_error, strict=True))
+        wanted = [errors.get(name, np.nan) for name in refit.posed.constraints.names]
+        ratio = np.nan_to_num(wanted / refit.std_error, nan=1.0)
+        return replace(
+            refit, std_error=refit.std_error * ratio, design_effect=refit.design_effect * ratio**2
+        )
 
     @property
     def _covariance(self) -> Floats:

@@ -170,6 +170,7 @@ class CompetingRisks(HasBaseline):
     @property
     def model_(self) -> dict[Any, Any]:
         """Each cause's fitted model, at covariates of zero."""
+        check_is_fitted(self)
         return {cause.name: cause.last.model_ for cause in self._causes}
 
     def predict_cause_survival(self, X: Table, times: ArrayLike, age: ArrayLike = 0.0) -> Floats:
@@ -324,10 +325,7 @@ class CompetingRisks(HasBaseline):
 
     def _template(self) -> Self:
         parts = {c.name: clone(c.ending_in(c.last._template()).estimator) for c in self._causes}
-        template = super()._template()
-        template.estimator = parts
-        template.causes = {str(cause.name): cause.code for cause in self._causes}
-        return template
+        return type(self)(parts, causes={str(cause.name): cause.code for cause in self._causes})
 
     def _drop_data(self, unique_times: Floats) -> None:
         parts = [copy.copy(cause.last) for cause in self._causes]

@@ -83,9 +83,16 @@ class LikelihoodEstimator(Intervals):
         """Return the searches behind it, in the coordinates' order; none if it was loaded."""
         return [] if self._fit is None else [self._fit]
 
+    def _as_fitted(self) -> Self:
+        """Return a shallow copy with the fit's settings, whatever `set_params` has done since."""
+        twin = copy.copy(self)
+        settings = twin._design.settings if hasattr(twin, "_design") else twin._settings
+        twin.__dict__.update({name: settings[name] for name in settings if name != "n_threads"})
+        return twin
+
     def _template(self) -> Self:
         """Return an unfitted estimator whose parameters would mean the same on other data."""
-        template: Self = clone(self)
+        template: Self = clone(self._as_fitted())
         return template
 
     def _drop_data(self, unique_times: Floats) -> None:

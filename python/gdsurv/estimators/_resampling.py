@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from gdsurv._typing import Floats, Integers, Table
 from gdsurv._warnings import collected, warn
 from gdsurv.data._outcomes import Outcomes, read_outcomes, with_entry
 from gdsurv.data._sampling import Sampling
+from gdsurv.data._subjects import count_of
 from gdsurv.estimators._fitted import LikelihoodEstimator
 from gdsurv.estimators._redraw import Draw, Refitter, Reweighted
 from gdsurv.inference._delta import Axes, sandwich
@@ -74,10 +76,9 @@ class Resampling(LikelihoodEstimator):
             With the same estimates.
         """
         outcomes, sampling = self._own_data(X, y, sample_weight, entry, cluster)
-        fitted = self
-        if not self._fits():
-            # A file does not keep the curvature apart from any sandwich.
-            fitted = self._template().fit(X, with_entry(y, outcomes), outcomes.weight)
+        self._warn_of_spells(sampling)
+        # A file does not keep the curvature apart from any sandwich.
+        fitted = self if self._fits() else self._refitted(X, y, outcomes)
         fits = fitted._fits()
         axes = Axes.of(linalg.block_diag(*(fit.bread for fit in fits)))
         if cluster is not None and sampling.n_clusters < max(_ENOUGH_CLUSTERS, len(axes.errors)):
@@ -136,6 +137,7 @@ class Resampling(LikelihoodEstimator):
         outcomes, sampling = self._own_data(X, y, sample_weight, entry, cluster)
         draw: Draw
         if not is_parametric(method):
+            self._warn_of_spells(sampling)
             draw = Reweighted(X, with_entry(y, outcomes), sampling)
         elif cluster is None:
             light = copy.copy(self)
@@ -152,7 +154,7 @@ class Resampling(LikelihoodEstimator):
         check_is_fitted(self)
         outcomes = self._read_outcomes(y, entry, sample_weight)
         found = self._log_likelihood(X, outcomes)
-        if not np.isclose(found, self.log_likelihood_, rtol=1e-6, atol=1e-4):
+        if not self._is_own_height(found):
             raise ValueError(
                 f"These are not the data that were fitted: their log-likelihood is {found:.4f}, "
                 f"not {self.log_likelihood_:.4f}. Pass the same X, y, sample_weight and entry."
@@ -160,3 +162,24 @@ class Resampling(LikelihoodEstimator):
         with collected():
             subject = self._subject_of_rows(X, outcomes)
         return outcomes, Sampling.read(subject, outcomes.weight, cluster, X)
+
+    def _is_own_height(self, log_likelihood: float) -> bool:
+        return bool(np.isclose(log_likelihood, self.log_likelihood_, rtol=1e-6, atol=1e-4))
+
+    def _warn_of_spells(self, sampling: Sampling) -> None:
+        if sampling.cluster is None and self._estimates.n_subjects < count_of(sampling.weight):
+            warn(
+                "The fit was told that several rows are one subject's, but here each row counts "
+                "as a subject. Pass the ids again, as cluster."
+            )
+
+    def _refitted(self, X: Table, y: Any, outcomes: Outcomes) -> Self:
+        fitted: Self = self._template().fit(X, with_entry(y, outcomes), outcomes.weight)
+        if not self._is_own_height(fitted.log_likelihood_):
+            raise ValueError(
+                "A loaded model must be refitted for its sandwich, but that reaches a "
+                f"log-likelihood of {fitted.log_likelihood_:.4f}, not {self.log_likelihood_:.4f}. "
+                "Fit it again yourself, with its estimates as start."
+            )
+        fitted._keep(replace(fitted._estimates, n_subjects=self._estimates.n_subjects), fitted._fit)
+        return fitted

@@ -62,7 +62,8 @@ class Contour:
         -------
         float
         """
-        return self.maximum - self._design_effect * _reach(level or self.level) ** 2 / 2
+        reach = _reach(self.level if level is None else level)
+        return self.maximum - self._design_effect * reach**2 / 2
 
 
 def _reach(level: float) -> float:

@@ -19,10 +19,11 @@ from gdsurv.inference._summary import Estimates
 _LOOSE, _SHOWN = 0.25, 0.1
 _SLIGHT = 0.02
 # By how the summary's note begins.
+TRADES = "not determined: trades"
 _FINDINGS = {
     "unbounded": "No finite estimate, because a group has no events",
     "not determined by": "Not determined, since very different values fit about as well",
-    "not determined: trades": "Not determined, since they trade off exactly against each other",
+    TRADES: "Not determined, since they trade off exactly against each other",
     "not determined: cannot": "Cannot be told from 0",
     "on a boundary": "On a boundary, which the other errors hold in place",
 }
@@ -77,6 +78,8 @@ def account(
             sentences.append(f"{finding}: {', '.join(own)}.")
     if not estimates.converged:
         sentences.append("The search did not converge, so this account may be incomplete.")
+    elif set(notes) == {"fixed"}:
+        sentences.append("Every parameter is fixed, so nothing was asked of the data.")
     elif not is_open.any():
         others = "other " if sentences else ""
         sentences.append(f"The data determine every {others}free parameter.")

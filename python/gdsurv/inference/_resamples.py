@@ -18,6 +18,7 @@ from gdsurv._typing import Floats
 from gdsurv._warnings import collected, warn
 from gdsurv.data._columns import as_count
 from gdsurv.inference._display import Readable, as_html
+from gdsurv.inference._identifiability import TRADES
 from gdsurv.inference._summary import normal_quantile
 from gdsurv.models._recruits import random_keys
 
@@ -57,7 +58,7 @@ class Bootstrap:
     estimates: pd.DataFrame
     status: pd.Series[str]
     messages: pd.Series[str]
-    _original: pd.Series[float] = field(repr=False)
+    _original: pd.DataFrame = field(repr=False)
     _fits: tuple[Any, ...] = field(repr=False)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -70,15 +71,22 @@ class Bootstrap:
 
         Returns
         -------
-        DataFrame of shape (parameters + covariates, 5)
-            The original ``estimate``, its ``bias`` and ``std_error``, ``lower`` and ``upper``.
+        DataFrame of shape (parameters + covariates, 6)
+            The original ``estimate``, its ``bias`` and ``std_error``, ``lower``, ``upper`` and
+            ``note``. Parameters that trade off exactly have none of these figures, since every
+            refit settles them by the same convention.
         """
         draws = self.estimates[self.status != "failed"]
         lower, upper = _percentiles(draws.to_numpy(), level)
+        estimate, notes = self._original["estimate"], self._original["note"]
         with np.errstate(all="ignore"):
-            apart = draws - self._original
-            moments = {"bias": apart.mean(), "std_error": apart.std()}
-        return Readable({"estimate": self._original, **moments, "lower": lower, "upper": upper})
+            apart = draws - estimate
+            figures = {"bias": apart.mean(), "std_error": apart.std()}
+        table = Readable({"estimate": estimate, **figures, "lower": lower, "upper": upper})
+        trades = notes.str.startswith(TRADES)
+        table.loc[trades, "bias":] = np.nan
+        table["note"] = notes.where(trades | (notes == "fixed"), "")
+        return table
 
     def interval(
         self, quantity: Callable[[Any], ArrayLike], level: float = 0.95
@@ -112,7 +120,8 @@ class Bootstrap:
 
     def _heading(self) -> str:
         counts = ", ".join(f"{count:,} {name}" for name, count in Counter(self.status).items())
-        return f"{len(self.status):,} resamples ({counts}), with 95% percentile intervals"
+        few = ", which need 39 or more to reach that level" * (len(self._fits) < 39)
+        return f"{len(self.status):,} resamples ({counts}), with 95% percentile intervals{few}"
 
 
 def _percentiles(draws: Floats, level: float) -> tuple[Floats, Floats]:
@@ -151,12 +160,14 @@ def resample(
     check_fits(_BYTES_PER_FIT * count, f"{count:,} resamples", "Ask for fewer.")
     work = partial(_attempt, refit, key)
     attempts = list(run_jobs(work, range(count), n_jobs, progress, "bootstrap"))
-    estimate = original.summary()["estimate"]
-    values, status = np.full((count, len(estimate)), np.nan), ["failed"] * count
+    summary = pd.DataFrame(original.summary())
+    names = summary.index.tolist()
+    values, status = np.full((count, len(names)), np.nan), ["failed"] * count
     fits = {number: each.fit for number, each in enumerate(attempts) if each.fit is not None}
     for number, fit in fits.items():
         fit._drop_data(original.unique_times_)
-        values[number] = fit.summary()["estimate"].reindex(estimate.index)
+        own = dict(zip(fit._estimates.names, fit._estimates.estimate, strict=True))
+        values[number] = [own.get(name, np.nan) for name in names]
         status[number] = "converged" if fit.converged_ else "not converged"
     faults = Counter(each.message for each in attempts if each.fit is None)
     if not fits:
@@ -170,10 +181,10 @@ def resample(
         warn(f"{n_stopped:,} of {count:,} refits did not converge. The figures include them.")
     index = pd.RangeIndex(count, name="resample")
     return Bootstrap(
-        pd.DataFrame(values, index, estimate.index),
+        pd.DataFrame(values, index, summary.index),
         pd.Series(status, index, name="status"),
         pd.Series([each.message for each in attempts], index, name="message"),
-        estimate,
+        summary,
         tuple(fits.values()),
     )
 
