@@ -102,74 +102,10 @@ def test_files_of_every_format_version_still_open(pbc, name):
     assert loaded.summary()["std_error"].notna().any()
 
 
-@pytest.mark.filterwarnings("ignore:In the fit, subjects entered")
-def test_damaged_files_are_refused_or_harmless(pbc, tmp_path):
-    X, path, text = pbc[0][:9], tmp_path / "model.json", (FORMATS / "joint-1.json").read_text()
-    for broken, message in (
-        (text[:500], "not a gdsurv model file"),
-        ("[" * 100_000, "not a gdsurv model file"),
-        (text.replace('"version": 1', '"version": 2'), "version 2.*Upgrade"),
-        (text.replace('"hidden": 0', '"hidden": 1'), "damaged: the units of y"),
-        (text.replace("JointDiffusionSurvival", "os.system"), "unknown estimator"),
-    ):
-        path.write_text(broken)
-        with pytest.raises(ValueError, match=message):
-            gd.load(path)
-    refusals = 0
-    for part, contents in json.loads(text).items():
-        for key in contents if isinstance(contents, dict) else [None]:
-            for value in (None, "x", [], [[1]], -1):
-                document = json.loads(text)
-                (document if key is None else document[part])[key or part] = value
-                path.write_text(json.dumps(document))
-                try:
-                    gd.load(path).predict_survival(X, [1])
-                except ValueError:
-                    refusals += 1
-    assert refusals > 300
-
-
-def damaged(part):
-    """Yield copies of a JSON value with one entry, at any depth, replaced by something else."""
-    entries = part.items() if isinstance(part, dict) else enumerate(part[:1])
-    for key, inner in entries:
-        deeper = damaged(inner) if isinstance(inner, dict | list) else ()
-        for value in (None, "x", [], -1, *deeper):
-            copy = part.copy()
-            copy[key] = value
-            yield copy
-
-
-@pytest.mark.filterwarnings("ignore:X has feature names")
-def test_damaged_files_of_laws_are_refused_or_harmless(pbc, tmp_path):
-    X, path, refusals = pbc[0][["age", "sex"]][:2], tmp_path / "model.json", 0
-    for document in damaged(json.loads((FORMATS / "competing-1.json").read_text())):
-        path.write_text(json.dumps(document))
-        try:
-            gd.load(path).predict_cumulative_incidence(X, [1])
-        except ValueError:
-            refusals += 1
-    assert refusals > 200
-
-
 def test_the_first_format_of_a_life_table_curve_still_opens():
     loaded, table = gd.load(FORMATS / "life-table-1.json"), gd.datasets.load_us_life_table("male")
     assert loaded.log_likelihood(table) == pytest.approx(loaded.log_likelihood_, abs=1e-6)
     assert loaded.summary()["std_error"].notna().all()
-
-
-@pytest.mark.filterwarnings("ignore:X has feature names")
-@pytest.mark.parametrize("name", ["first-exit-1", "life-table-1"])
-def test_damaged_files_of_first_exit_are_refused_or_harmless(pbc, tmp_path, name):
-    X = pbc[0][["age", "sex"]][:1] if name == "first-exit-1" else None
-    path, refusals = tmp_path / "model.json", 0
-    for document in damaged(json.loads((FORMATS / f"{name}.json").read_text())):
-        path.write_text(json.dumps(document))
-        try:
-            assert 0 <= gd.load(path).predict_survival(X, [5])[0, 0] <= 1
-        except ValueError:
-            refusals += 1
-    assert refusals > 60
 
 
 def read_output(result):

@@ -83,6 +83,8 @@ def rebuild(document: dict[str, Any]) -> Estimator:
         )
         strata = None if data["strata"] is None else _parts.read_feature(data["strata"])
         estimator._design = Design(estimator.get_params(), encoder, summaries, strata)
+        form = estimator._design.form
+        _parts.check_columns(form.subject, form.time, *form.markers)
         estimator._enters_before_visits = bool(data["enters_before_visits"])
         estimator._midlife = _parts.read_number(data, "midlife")
         structure = estimator._design.structure((first, last))

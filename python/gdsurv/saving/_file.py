@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from gdsurv.data._files import write_whole
@@ -16,6 +19,7 @@ from gdsurv.saving._document import Estimator, describe, rebuild
 from gdsurv.saving._laws import LawNeededError
 
 _FORMAT, _VERSION = "gdsurv model", 1
+_FAULTS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
 
 class Preparation(NamedTuple):
@@ -64,7 +68,16 @@ def write_model(estimator: Any, path: Path, preparation: Preparation) -> None:
     if isinstance(estimator, Estimator):
         check_is_fitted(estimator)
     envelope = {"format": _FORMAT, "version": _VERSION, "preparation": preparation._asdict()}
-    text = json.dumps(envelope | describe(estimator), allow_nan=False)
+    document = json.loads(json.dumps(envelope | describe(estimator), allow_nan=False))
+    try:
+        with suppress(LawNeededError), np.errstate(all="ignore"):
+            rebuild(document, ())
+    except _FAULTS as error:
+        raise ValueError(
+            f"Cannot save this model, since its file would not open again: {error}. Name columns "
+            "and categories by text or by finite numbers."
+        ) from None
+    text = json.dumps(document | {"checksum": _checksum(document)})
     write_whole(path, lambda target: target.write_text(text + "\n", encoding="utf-8"))
 
 
@@ -85,9 +98,20 @@ def read_model(path: Path, custom: Sequence[CustomLaw] = ()) -> tuple[Estimator,
         given = document["preparation"]
         entry = None if given["entry"] is None else str(given["entry"])
         preparation = Preparation(list(map(str, given["log"])), float(given["time_divisor"]), entry)
-        return rebuild(document, custom), preparation
+        stated = document.pop("checksum", None)
+        with np.errstate(all="ignore"):
+            estimator = rebuild(document, custom)
+        if stated is not None and stated != _checksum(document):
+            raise ValueError("it has changed since it was saved, as its checksum shows")
+        return estimator, preparation
     except LawNeededError as error:
         raise ValueError(f"Cannot load {path}: {error}.") from None
-    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
+    except _FAULTS as error:
         fault = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"Cannot load {path}, which is damaged: {fault}.") from None
+
+
+def _checksum(document: dict[str, Any]) -> str:
+    """Digest the values, whatever a tool has done to the spacing, the keys' order or 1.0."""
+    values = json.loads(json.dumps(document), parse_int=float)
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()

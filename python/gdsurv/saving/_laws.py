@@ -10,6 +10,7 @@ from gdsurv.estimators._law_forecast import FittedLaw
 from gdsurv.estimators._parametric import ParametricSurvival
 from gdsurv.models._laws._catalogue import PIECEWISE, find_law
 from gdsurv.models._laws._custom import CustomLaw
+from gdsurv.models._laws._law import check_value
 from gdsurv.saving import _parts, _regression
 from gdsurv.saving._values import plain_json
 
@@ -38,6 +39,9 @@ def rebuild(document: dict[str, Any], custom: Sequence[CustomLaw]) -> Parametric
     names = entry_names(law, estimator._encoder.names)
     p, q = len(law.parameters), len(estimator._encoder.names)
     fitted = FittedLaw(law, *_regression.read_working(document, p, (q,)))
+    for name, value in zip(law.parameters, fitted.working.tolist(), strict=True):
+        if value < 0:
+            check_value(law, name, value, f"the working {name}")
     estimates = _parts.read_estimates(document["estimates"], names, tested(law, p + q))
     estimator._adopt(estimates, fitted, None)
     _parts.restore_data(estimator, document["data"])

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gdsurv._threads import thread_count
 from gdsurv._typing import Flags
 from gdsurv.data._covariates import Encoder, Feature
 from gdsurv.data._fingerprint import Fingerprint
@@ -37,12 +38,15 @@ def describe_data(estimator: SurvivalEstimator) -> dict[str, Any]:
 
 def restore_data(estimator: SurvivalEstimator, data: dict[str, Any]) -> None:
     """Undo `describe_data`."""
-    estimator.unique_times_ = to_array(data["unique_times"], (-1,), "unique_times")
-    if len(estimator.unique_times_) == 0:
-        raise ValueError("unique_times is empty")
+    estimator.unique_times_ = times = to_array(data["unique_times"], (-1,), "unique_times")
+    if len(times) == 0 or times.min() < 0 or (times[1:] <= times[:-1]).any():
+        raise ValueError("unique_times is empty, negative or out of order")
+    thread_count(getattr(estimator, "n_threads", 1))
     estimator.n_features_in_ = int(data["n_columns"])
     if data["columns"] is not None:
         estimator.feature_names_in_ = np.array(list(map(str, data["columns"])), dtype=object)
+        if len(estimator.feature_names_in_) != estimator.n_features_in_:
+            raise ValueError("columns and n_columns disagree")
     if (sums := data.get("sums")) is not None:
         events, exposure, markers = (
             to_array(sums[name], shape, name, finite=False) for name, shape in _SUMS.items()
@@ -74,11 +78,16 @@ def describe_feature(feature: Feature) -> dict[str, Any]:
 def read_feature(part: dict[str, Any]) -> Feature:
     """Undo `describe_feature`."""
     levels = None if part["levels"] is None else tuple(part["levels"])
-    if not isinstance(part["column"], str | int | float) or (
-        levels is not None and len(set(levels)) < max(len(levels), 1)
-    ):
-        raise ValueError("a column is described wrongly")
+    check_columns(part["column"])
+    if levels is not None and len(set(levels)) < max(len(levels), 1):
+        raise ValueError("a column's categories are absent or repeated")
     return Feature(part["column"], str(part["label"]), levels)
+
+
+def check_columns(*names: Any) -> None:
+    """Refuse what can name no column."""
+    if not all(isinstance(name, str | int | float) for name in names):
+        raise ValueError("a column is described wrongly")
 
 
 def read_encoder(data: dict[str, Any]) -> Encoder:

@@ -1,5 +1,6 @@
 """Python and NumPy values as strict JSON, and back."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,7 +30,7 @@ def plain_json(value: Any) -> Any:
 
 def from_array(values: Floats) -> list[Any]:
     """Return the numbers in one flat list, with "nan", "inf" and "-inf" as text."""
-    return [x if np.isfinite(x) else str(x) for x in np.ravel(values).tolist()]
+    return [x if math.isfinite(x) else str(x) for x in np.ravel(values).tolist()]
 
 
 def to_array(values: Any, shape: tuple[int, ...], name: str, *, finite: bool = True) -> Floats:
