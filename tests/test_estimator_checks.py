@@ -140,8 +140,6 @@ def failures(estimator):
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda each: type(each).__name__)
 def test_exactly_the_listed_checks_fail(estimator):
     excused = CANNOT_APPLY_TO_VISITS if isinstance(estimator, Visits) else CANNOT_APPLY
-    if isinstance(estimator, Monitored):
-        excused = excused | {"check_n_features_in_after_fitting": "other columns are ignored"}
     names, errors = failures(estimator)
     assert len(names) > 40
     assert {name: error for name, error in errors.items() if name not in excused} == {}

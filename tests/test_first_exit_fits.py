@@ -226,3 +226,11 @@ def test_fixing_c_leaves_a_calendar_year_on_ell_centred():
     estimator = gd.FirstExitSurvival({"c": 13}, effects="ell")
     near, far = (clone(estimator).fit(X[["dose"]] + shift, Y) for shift in (0, 2000))
     assert far.log_likelihood_ == pytest.approx(near.log_likelihood_, abs=1e-6)
+
+
+def test_risk_scores_ignore_ages_before_any_entry():
+    """With so small a c most die at once, whatever their ell."""
+    X, y = np.array([[1.0], [0.0]]), gd.outcome([1, 1], [70, 80], [50, 50])
+    fixed = {"c": 0.01, "ell": 0.026, "b": 4, "ell:x0": 0.1}
+    fit = gd.FirstExitSurvival(effects="ell", fixed=fixed).fit(X, y)
+    assert fit.score(X, y) == 1

@@ -283,7 +283,7 @@ def test_a_loaded_curve_is_the_same(curve, tmp_path):
         assert_array_equal(copy.predict(AGES), fit.predict(AGES))
         assert copy.log_likelihood(US) == pytest.approx(fit.log_likelihood_)
         assert gd.compare(copy, fit)["delta_aic"].tolist() == [0, 0]
-    with pytest.raises(ValueError, match="Give profile the table"):
+    with pytest.raises(ValueError, match="Give profile or contour the table"):
         copies[0].profile("k")
 
 

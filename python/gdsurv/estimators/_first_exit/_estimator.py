@@ -147,7 +147,8 @@ class FirstExitSurvival(RowEstimator):
         Returns
         -------
         ndarray of shape (rows,)
-            Minus the logarithm of the median lifetime, since the hazards of two rows may cross.
+            Minus the logarithm of the median lifetime of those alive at the data's first entry,
+            since the hazards of two rows may cross.
         """
         check_is_fitted(self)
         return self._centred_log_risk(self._covariates(X, 1))
@@ -221,7 +222,9 @@ class FirstExitSurvival(RowEstimator):
 
     def _centred_log_risk(self, covariates: Floats) -> Floats:
         forecast = self._fitted.forecast(covariates, self.n_threads)
-        return -np.log(forecast.quantiles(np.array([0.5]), np.zeros(len(forecast)))[:, 0])
+        # What the model says of ages before any entry rests on no data.
+        ages = np.full(len(forecast), self._first_age())
+        return -np.log(forecast.quantiles(np.array([0.5]), ages)[:, 0])
 
 
 def tested(n: int) -> Flags:

@@ -212,7 +212,14 @@ class MonitoredDiffusionSurvival(HistoryEstimator):
         self.params_ = {n: own.item() if own.size == 1 else own[0] for n, own in arrays.items()}
 
     def _read(self, X: Table, outcomes: Outcomes) -> SignalTable:
-        return _table(signal_columns(X, self._settings["signals"])[0], self._settings, outcomes)
+        return _table(self._columns(X), self._settings, outcomes)
+
+    def _columns(self, X: Table) -> Columns:
+        table = signal_columns(X, self._settings["signals"])[0]
+        if table.names == list(range(len(table.names))) and not hasattr(self, "feature_names_in_"):
+            # Columns that are known by position must not shift.
+            validate_data(self, table.header(), skip_check_array=True, reset=False)
+        return table
 
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
         return self._solve(self._read(X, outcomes), self._settings, outcomes, None)
@@ -256,7 +263,7 @@ class MonitoredDiffusionSurvival(HistoryEstimator):
         return float((weight * np.where(weight > 0, terms, 0.0)).sum())
 
     def _forecast(self, X: Table) -> Forecast:
-        columns, entry = signal_columns(X, self._settings["signals"])[0], None
+        columns, entry = self._columns(X), None
         if self._enters_before_samples and "entry" in columns.names:
             entry = columns["entry"]
         elif self._enters_before_samples:
