@@ -155,3 +155,9 @@ def test_refusals(options, message):
     X = {"id": [0, 0], "visit_time": [0, 1], "z": [1, -1], "gappy": [0, np.nan]}
     with pytest.raises(ValueError, match=message):
         model.filter(X, **options)
+
+
+def test_a_function_that_mistakes_an_array_of_times_gets_one_at_a_time():
+    model = gd.FokkerPlanckModel(0, 1, lambda t, y: np.sum([0.1 + 0 * t, 0.02 * t]), 0)
+    visits = {"id": [0, 0, 1, 1], "visit_time": [0, 1, 0, 5], "z": [np.nan] * 4}
+    assert model.filter(visits, markers="z").log_likelihood == pytest.approx(-0.11 - 0.75)

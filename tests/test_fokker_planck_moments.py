@@ -190,8 +190,71 @@ def test_square_root_process():
     bond = (2 * g * np.exp((k + g) * t / 2) / d) ** (2 * k * level / sigma**2)
     bond *= np.exp(-2 * np.expm1(g * t) / d * start)
     assert_allclose(Model(*terms, domain=HALF_LINE).moments(t).survival, bond, rtol=1e-4)
+    assert_allclose(Model(*terms).moments(t).survival, bond, rtol=1e-4)
     with pytest.raises(ValueError, match=r"diffusion is NaN at time .* y = -.*domain=\(0, None\)"):
-        Model(*terms).moments(t)
+        Model(lambda t, y: -k - y, *terms[1:]).moments(t)
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "stationary"),
+    [
+        (lambda t, y: y * (1 - y), lambda t, y: 0.5 * y, stats.gamma(7, scale=1 / 8)),
+        (lambda t, y: 0.25 - y, lambda t, y: 0.5 * np.sqrt(y * (1 - y)), stats.beta(2, 6)),
+        (
+            lambda t, y: 99 - y,
+            lambda t, y: np.sqrt(np.maximum(y - 90, 0)),
+            stats.gamma(18, 90, 0.5),
+        ),
+    ],
+    ids=["logistic", "proportion", "clipped"],
+)
+def test_walls_that_y_cannot_pass_are_found(drift, diffusion, stationary):
+    curve = Model(drift, diffusion, 0, stationary.ppf(0.9)).moments([80])
+    assert_allclose([*curve.mean, *curve.variance], stationary.stats(), rtol=1e-4)
+    assert curve.grid.min() >= stationary.support()[0]
+
+
+def test_a_zero_of_the_diffusion_is_no_wall_if_y_passes_it():
+    crossing = Model(lambda t, y: -1.0 * (t > 1), lambda t, y: 0.1 * y, 0, 0.5)
+    assert_allclose(crossing.moments([3]).mean, -1.5, rtol=1e-4)
+    astride = Model(0, lambda t, y: 0.1 * y, 0, stats.norm(1, 1))
+    assert_allclose(astride.moments([3]).mean, 1, rtol=1e-4)
+    grid = Model(0, lambda t, y: 0.1 * y, 0, 1).moments([1], points=64, y_range=(-1, 3)).grid
+    assert_array_equal(grid, np.linspace(-1, 3, 64))
+
+
+@pytest.mark.parametrize(
+    ("episode", "area"),
+    [
+        (lambda t: 2.0 if 18.1 < t < 18.2 else 0.0, 0.2),
+        (lambda t: np.exp(-(((t - 61.3) / 0.04) ** 2)) / 0.04, np.pi**0.5),
+    ],
+    ids=["pulse", "bump"],
+)
+def test_brief_episodes_are_not_stepped_over(episode, area):
+    model = Model(lambda t, y: episode(t), 0.1, lambda t, y: 0.01 + episode(t), stats.norm())
+    curve = model.moments([100])
+    assert_allclose([curve.mean, curve.cumulative_hazard - 1], area, rtol=1e-4)
+    states = model.filter({"id": [0], "visit_time": [100], "z": [np.nan]}, markers="z", entry=0)
+    assert_allclose(states.log_likelihood, -1 - area, rtol=1e-4)
+
+
+def test_a_weibull_hazard_that_is_infinite_at_the_start():
+    curve = Model(0, 1, lambda t, y: 0.05 / np.sqrt(t), stats.norm()).moments([1e-9, 100])
+    assert_allclose(curve.survival, np.exp(-0.1 * np.sqrt(curve.times)), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("hazard", "message"),
+    [
+        (lambda t, y: np.nan if 5 < t < 5.1 else 0.1, "NaN at time 5 "),
+        (lambda t, y: np.ma.sqrt(y + 9) + np.ma.sqrt(1 - y), "NaN at time 0 and state y = 1"),
+    ],
+    ids=["brief", "masked"],
+)
+def test_hidden_nan_is_refused(hazard, message):
+    with pytest.raises(ValueError, match=message):
+        Model(0, 0.1, hazard, stats.norm()).moments([100])
 
 
 def test_walls_reflect():

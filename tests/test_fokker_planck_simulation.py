@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import special, stats
 
 import gdsurv as gd
 from density_twins import NONLINEAR, general, push, weighted_moments
@@ -80,6 +80,27 @@ def test_the_default_step_suits_a_stiff_model_and_a_long_one_warns():
     assert_mean(model.simulate(2000, horizon=2, paths=True).exit_state ** 2, 1 / 120)
     with pytest.warns(UserWarning, match="rate of 60"):
         model.simulate(10, horizon=1, step=0.02)
+
+
+def test_the_default_step_meets_a_brief_episode():
+    model = Model(0, 0, lambda t, y: 0.01 + 2.0 * (18.22 < t < 18.38), 0)
+    cohort = model.simulate(3000, horizon=100, entry=np.resize([0, 90, 90], 3000), paths=True)
+    assert_mean(cohort.time[::3] > 20, np.exp(-0.52))
+    assert_array_equal(~np.isnan(cohort.paths[::3]), cohort.path_times <= cohort.time[::3, None])
+
+
+def test_the_default_step_suits_a_threshold_and_a_long_one_warns():
+    """Brownian motion at a hazard of 12 above its start survives by the arcsine law."""
+    model = Model(0, 1, lambda t, y: 12.0 * (y > 0), -1e-9)
+    time = model.simulate(2000, horizon=np.resize([2, 2, 2, 100], 2000)).time
+    assert_mean(time >= 2, special.i0e(12))
+    with pytest.warns(UserWarning, match="hazard leaps"):
+        model.simulate(200, horizon=2, step=0.2)
+
+
+def test_a_clock_that_starts_far_from_zero():
+    cohort = Model(0, 1, 0.1, 0).simulate(2000, 1.7e9 + 10, step=0.5, entry=1.7e9, origin="entry")
+    assert_mean(cohort.event, 1 - np.exp(-1))
 
 
 def test_walls_reflect():

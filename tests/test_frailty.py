@@ -115,6 +115,11 @@ def test_order_repeats_and_units_do_not_matter():
 def test_a_jump_between_the_times_is_followed_or_admitted():
     found = gd.individual_hazard([50], lambda t: np.where(t < 10 * np.pi, 0.01, 0.03))
     assert_allclose(found, 0.03 * np.exp(2 * (1.5 - 0.2 * np.pi)), rtol=2e-5)
+    for end in (18.8, 37.53):
+        found = gd.individual_hazard([100], lambda t, end=end: 0.01 + (end - 0.06 < t < end))
+        assert_allclose(found, 0.01 * np.exp(2.12), rtol=1e-9)
+    found = gd.observed_hazard([100], 0.01, a0=lambda t: 10.0 * (18.7 < t < 18.8), gamma0=0)
+    assert_allclose(found, 0.01, rtol=1e-9)
     with pytest.warns(UserWarning, match="good only to about"):
         gd.observed_hazard([50], lambda t: 1e12 + 0 * t, b=1)
 

@@ -124,7 +124,7 @@ def _mean_frailty(
     for name, value in (("gamma0", gamma), ("b", rates[2].constant)):
         if value is not None and value < 0:
             raise ValueError(f"{name} cannot be negative, but is {value:g}.")
-    edges = hazard.edges()
+    edges = hazard.edges([rate.at for rate in rates if rate.function is not None])
     wanted = np.searchsorted(edges, hazard.times)
 
     def solve(n_parts: int) -> Floats:

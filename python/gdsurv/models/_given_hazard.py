@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from gdsurv._typing import Floats
 from gdsurv.data._columns import as_numbers, as_times
 from gdsurv.data._life_tables._table import LifeTable
 from gdsurv.data._messages import refuse_rows
+from gdsurv.models._breaks import find_breaks
 from gdsurv.models._coefficient import Coefficient
 
 # Shares of the whole span. They crowd at its start, where a hazard may be infinite.
@@ -27,11 +28,15 @@ class GivenHazard:
     knots: Floats
     """Where it starts, and then wherever it has a corner or a jump."""
     at: Callable[[Floats], Floats]
+    may_jump: bool = False
+    """Whether it may also do so between the knots."""
 
-    def edges(self) -> Floats:
-        """Return a sorted grid from the start to the last of `times`, which holds them all."""
+    def edges(self, rates: Sequence[Callable[[Floats], Floats]]) -> Floats:
+        """Return a sorted grid up to the last of `times`, with those and any function's breaks."""
         first, last = self.knots[0], self.times.max(initial=self.knots[0])
         points = np.concatenate([self.times, self.knots, first + (last - first) * _SHARES])
+        for function in [*rates, self.at] if self.may_jump else rates:
+            points = np.append(points, find_breaks(function, first, last))
         return np.unique(points[points <= last])
 
 
@@ -76,7 +81,7 @@ def _of_function(times: Floats, function: Coefficient) -> GivenHazard:
         return values
 
     at(times)
-    return GivenHazard(times, np.zeros(1), at)
+    return GivenHazard(times, np.zeros(1), at, may_jump=True)
 
 
 def _of_values(times: Floats, values: Floats, name: str) -> GivenHazard:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,8 @@ class Accuracy:
     step: float | None
     y_range: tuple[float, float]
     domain: tuple[float, float]
+    grid_range: tuple[float, float] = (-math.inf, math.inf)
+    """`y_range` as it was given, before any walls that were found narrowed it."""
 
     @classmethod
     def read(
@@ -52,10 +54,16 @@ class Accuracy:
                 raise ValueError(f"points must be at least {_FEWEST_POINTS}, not {count}.")
             check_fits(500.0 * count, f"A grid of {count:,} points", "Use fewer.")
         low, high = read_ends(y_range, "y_range")
-        walls = max(low, domain[0]), min(high, domain[1])
-        if walls[0] >= walls[1]:
-            raise ValueError(f"y_range={y_range!r} is outside domain={domain}.")
-        return cls(aim, count, None if step is None else read_step(step), walls, domain)
+        own = cls(aim, count, None if step is None else read_step(step), (low, high), domain)
+        own = own.within(domain)
+        return replace(own, grid_range=own.y_range)
+
+    def within(self, domain: tuple[float, float]) -> Accuracy:
+        """Return the same request for a process that stays between these ends."""
+        low, high = max(self.y_range[0], domain[0]), min(self.y_range[1], domain[1])
+        if low >= high:
+            raise ValueError(f"y_range={self.y_range} is outside domain={domain}.")
+        return replace(self, y_range=(low, high), domain=domain)
 
     @property
     def is_automatic(self) -> bool:
@@ -105,7 +113,8 @@ class Accuracy:
             warn(
                 f"The solver did not reach tolerance={self.tolerance:g}: its two finest grids "
                 f"differ by {gap:.2g} {where}. The usual causes are very heavy tails, a jump in a "
-                "coefficient, and survivors who come from the far tail of an earlier density."
+                "coefficient, survivors who come from the far tail of an earlier density, and "
+                "mass that gathers at one point."
             )
 
     def warn_of_contact(self, track: NDArray[Any]) -> None:

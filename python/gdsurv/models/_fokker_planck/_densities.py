@@ -25,6 +25,7 @@ _TRACK = np.dtype([(name, float) for name in gdcore.density_steps.FIELDS])
 _QUARTERS = np.linspace(0, 1, 5)[:, None]
 # The first and last stages lie just inside the step, so a jump at a requested time costs nothing.
 _INWARDS = np.array([1e-14, 0, 0, 0, -1e-14])[:, None]
+_SAME_TIME = 5e-15
 _MOST_REFITS = 60
 _MOST_CRAWLING = 500
 _MOST_STEPS = 100_000
@@ -168,6 +169,19 @@ class Densities:
         self, process: Process, stops: Any, resolution: Resolution, x: Floats | None = None
     ) -> None:
         """Advance each row to its stop, with any watched value held."""
+        if len(process.breaks):
+            breaks, time = np.append(process.breaks, np.inf), self.track["time"]
+            while True:
+                # A break within rounding of another stop is that stop.
+                ahead = breaks[np.searchsorted(breaks, time * (1 + _SAME_TIME), side="right")]
+                if not (is_due := ahead < stops * (1 - _SAME_TIME)).any():
+                    break
+                self._reach(process, np.where(is_due, ahead, stops), resolution, x)
+        self._reach(process, stops, resolution, x)
+
+    def _reach(
+        self, process: Process, stops: Any, resolution: Resolution, x: Floats | None
+    ) -> None:
         track, kernel, rules = self.track, gdcore.density_steps, resolution.rules
         time, stop, span = track["time"], track["stop"], track["span"]
         stop[:] = stops
@@ -175,6 +189,9 @@ class Densities:
         self._extra_steps -= 2 + 2 * (stop - time).max() / resolution.longest
         rows, n_crawling, points = np.flatnonzero(time < stop), 0, self.nodes.shape[1]
         drift, diffusion, hazard = process.terms
+        inwards = _INWARDS * stop
+        # Nearer than this to a pole at the start, the shortest step would give it too much weight.
+        inwards[0] = np.maximum(inwards[0], 0.01 * np.minimum(resolution.shortest, stop - time))
         while len(rows):
             if self._stages.shape[2] != len(rows):
                 self._stages = np.empty((4, 5, len(rows), points))
@@ -184,7 +201,7 @@ class Densities:
             nodes, a, b, mu = stages.reshape(4, 5, -1)
             nodes.flags.writeable = False
             held = None if x is None else x[rows].repeat(points)
-            clock = time[rows] + _INWARDS * stop[rows]
+            clock = time[rows] + inwards[:, rows]
             t, y = shared_time(clock[0]), nodes[0]
             a[0], b[0], mu[0] = drift(t, y, held), diffusion(t, y, held), hazard(t, y, held)
             kernel.plan(rules, rows, self.tracks, self.mass, stages, scratch)

@@ -43,8 +43,8 @@ def _share_out(nodes: Floats, mass: Floats, grid: Floats) -> Floats:
 
 def _choose_grid(groups: Sequence[Densities], n_rows: int, accuracy: Accuracy) -> Floats:
     """Space the points, everywhere, as closely as the finest mesh that reaches there."""
-    if accuracy.points is not None and np.isfinite(accuracy.y_range).all():
-        return np.linspace(*accuracy.y_range, accuracy.points)
+    if accuracy.points is not None and np.isfinite(accuracy.grid_range).all():
+        return np.linspace(*accuracy.grid_range, accuracy.points)
     meshes = [faces for densities in groups for faces in _distinct_meshes(densities)]
     spikes = np.unique(np.concatenate([d.track["mean"][d.is_point] for d in groups]))
     if not meshes or accuracy.points is not None:

@@ -20,9 +20,10 @@ from gdsurv.models._fokker_planck._accuracy import Accuracy
 from gdsurv.models._fokker_planck._curves import DensityMoments, moments
 from gdsurv.models._fokker_planck._filter import DensityStates, Filter, Readings
 from gdsurv.models._fokker_planck._process import Process, Term, read_ends
+from gdsurv.models._fokker_planck._request import Request
 from gdsurv.models._fokker_planck._simulation import simulate
 from gdsurv.models._fokker_planck._start import Start
-from gdsurv.models._fokker_planck._walk import Request
+from gdsurv.models._fokker_planck._survey import surveyed
 from gdsurv.models._recruits import observation_window, read_count
 from gdsurv.models._study import IN_CHUNKS
 
@@ -154,6 +155,8 @@ class FokkerPlanckModel:
         refuse_rows(wanted < start, f"times is before the start at {start:g}", "Leave those out.")
         accuracy = Accuracy.read(tolerance, points, step, y_range, process.domain)
         with np.errstate(all="ignore"):
+            process = surveyed(process, self._start, since, wanted.max(initial=start))
+            accuracy = accuracy.within(process.domain)
             return moments(process, self._start, since, start, wanted, accuracy)
 
     def simulate(
@@ -219,7 +222,9 @@ class FokkerPlanckModel:
         )
         with np.errstate(all="ignore"):
             length = None if step is None else read_step(step)
-            return simulate(self._process(), self._start, request, length)
+            first = float(start.min()) if since is None else since
+            process = surveyed(self._process(), self._start, first, end.max())
+            return simulate(process, self._start, request, length)
 
     def filter(
         self,
@@ -305,6 +310,8 @@ class FokkerPlanckModel:
             visits.check_repeats(noiseless=(noise == 0).tolist(), warn_of_duplicates=False)
         accuracy = Accuracy.read(tolerance, points, step, y_range, process.domain)
         with np.errstate(all="ignore"):
+            process = surveyed(process, self._start, subjects.origin.min(), subjects.exit.max())
+            accuracy = accuracy.within(process.domain)
             job = Filter(process, self._start, Readings(noise, own), visits, subjects)
             return job.run(accuracy, thread_count(n_threads), densities=densities)
 

@@ -3,7 +3,8 @@
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,18 +20,19 @@ LARGEST = 1e150
 def call(function: Callable[..., Any], name: str, size: int, *arguments: Any) -> Floats:
     """Return a function's values as one number or `size` of them."""
     try:
-        result = np.asarray(function(*arguments))
+        result: Floats = np.asanyarray(function(*arguments))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} failed on an array of states ({error}). Write it with NumPy: np.exp for "
-            "math.exp, np.where for a condition on y, and no change to y in place."
+            "math.exp, np.where for a condition on y, and no change to y in place. If it is "
+            "defined only between two ends, state them: domain=(lower, upper)."
         ) from error
     if result.dtype.kind not in "fbiu" or result.shape not in ((size,), (), (1,)):
         raise ValueError(
             f"{name} must return one real number or one for each of the {size:,} states, not "
             f"{result.dtype} of shape {result.shape}."
         )
-    return result
+    return result if type(result) is np.ndarray else np.ma.filled(result * 1.0, np.nan)
 
 
 def accepts(function: Callable[..., Any], n_arguments: int) -> bool:
@@ -56,7 +58,8 @@ class Term:
 
     def __init__(self, value: Any, name: str, *forms: str) -> None:
         """`forms` are the lists of arguments that it may take, the shortest first."""
-        self.name, self._takes_times = name, True
+        self.name = name
+        self._takes_times: bool | None = None
         self._function = value if callable(value) else None
         self.constant = None if callable(value) else np.array(as_number(value, name))
         usable = [form for form in forms if callable(value) and accepts(value, form.count(",") + 1)]
@@ -75,17 +78,29 @@ class Term:
         arrays, size = arrays[: self.n_arrays], len(arrays[0])
         if isinstance(t, float):
             return call(self._function, self.name, size, t, *arrays)
-        if self._takes_times:
-            try:
-                return call(self._function, self.name, size, t.repeat(size // len(t)), *arrays)
-            except Exception:
-                # Such as math.exp(t), or `if t < 50`. A real fault will show again below.
-                self._takes_times = False
-        result = np.empty((len(t), size // len(t)))
+        function, name, width = self._function, self.name, size // len(t)
+        if self._takes_times is not False:
+            # Such as math.exp(t), or `if t < 50`, fails here. A real fault will show again below.
+            with suppress(Exception):
+                values = call(function, name, size, t.repeat(width), *arrays)
+                if self._takes_times or self._agrees(values, t, arrays):
+                    self._takes_times = True
+                    return values
+            self._takes_times = False
+        result = np.empty((len(t), width))
         parts = zip(t, *(array.reshape(result.shape) for array in arrays), strict=True)
-        for row, arguments in zip(result, parts, strict=True):
-            row[:] = call(self._function, self.name, len(row), *arguments)
+        for row, arguments in enumerate(parts):
+            result[row] = call(function, name, width, *arguments)
         return result.ravel()
+
+    def _agrees(self, values: Floats, t: Floats, arrays: tuple[Floats, ...]) -> bool:
+        """Whether single times give the same, which they do not if it sums over its terms."""
+        rows = np.broadcast_to(values, len(arrays[0])).reshape(len(t), -1)
+        for at in (0, len(t) // 2, -1):
+            single = self(t[at], *(array.reshape(rows.shape)[at] for array in arrays))
+            if (np.abs(rows[at] - 1.0 * single) > 1e-9 * np.abs(single)).any():
+                return False
+        return True
 
 
 def shared_time(times: Floats) -> Any:
@@ -116,6 +131,8 @@ class Process:
     domain: tuple[float, float]
     watched_drift: Term | None = None
     watched_diffusion: Term | None = None
+    breaks: Floats = field(default_factory=lambda: np.empty(0))
+    """Increasing times that no step may pass over."""
 
     @property
     def terms(self) -> tuple[Term, Term, Term]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 import gdcore
@@ -13,8 +15,9 @@ from gdsurv.models._fokker_planck._accuracy import Accuracy
 from gdsurv.models._fokker_planck._curves import solve
 from gdsurv.models._fokker_planck._densities import Densities
 from gdsurv.models._fokker_planck._process import Process
+from gdsurv.models._fokker_planck._request import Request
 from gdsurv.models._fokker_planck._start import Start
-from gdsurv.models._fokker_planck._walk import Request, Walk
+from gdsurv.models._fokker_planck._walk import Walk
 from gdsurv.models._recruits import random_keys
 
 _DEFAULT_STEPS = 500
@@ -22,6 +25,9 @@ _MOST_ENTRIES = 200
 _START_POINTS = 8192
 # The step times the model's fastest rate: what the default aims at, and what earns a warning.
 _GENTLE, _STEEP = 0.1, 0.5
+_MOST_ABRUPT = 0.1
+_STEPS_FOR_A_HAZARD = 10_000
+"""Past this many, a hazard that leaps shortens them no more."""
 
 
 def simulate(process: Process, start: Start, request: Request, step: float | None) -> Cohort:
@@ -30,14 +36,21 @@ def simulate(process: Process, start: Start, request: Request, step: float | Non
     draws = np.empty((2, len(request.entry)))
     gdcore.density_paths.draw_starts(life_key, np.arange(draws.shape[1], dtype=float), draws)
     first_y = _first_states(process, start, request, draws[0])
-    length = step or (float(request.end.max() - request.entry.min()) or 1.0) / _DEFAULT_STEPS
+    if step:
+        process = replace(process, breaks=np.empty(0))
+    duration = float(request.end.max() - request.entry.min()) or 1.0
+    length = step or duration / _DEFAULT_STEPS
     while True:
         walk = Walk(process, request, length, life_key, error_key)
         rate = walk.run(first_y, draws[1], np.inf if step else 2 * _GENTLE / length)
-        if step or rate * length <= 2 * _GENTLE:
+        is_abrupt = walk.abrupt_share > _MOST_ABRUPT
+        if not step and rate * length > 2 * _GENTLE:
+            length /= 2 ** np.ceil(np.log2(min(rate * length / _GENTLE, 16)))
+        elif not step and is_abrupt and duration < _STEPS_FOR_A_HAZARD * length:
+            length /= 4
+        else:
             break
-        length /= 2 ** np.ceil(np.log2(min(rate * length / _GENTLE, 16)))
-        if request.end.max() > MOST_STEPS * length:
+        if duration > MOST_STEPS * length:
             raise ValueError(
                 f"The model changes at a rate of {rate:.2g}, so reaching the horizon takes more "
                 f"than the limit of {MOST_STEPS:,} steps. Shorten it, or check the time unit."
@@ -46,6 +59,11 @@ def simulate(process: Process, start: Start, request: Request, step: float | Non
         warn(
             f"step={length:g} is long for a model that changes at a rate of {rate:.2g}, so the "
             f"cohort is biased. Use a step below {_GENTLE / rate:.1g}, or none."
+        )
+    elif is_abrupt:
+        warn(
+            f"The hazard leaps within a step of {length:g} for many of those who die, so the "
+            "cohort may be biased. Give a shorter step, and see whether it changes."
         )
     return walk.cohort()
 

@@ -65,6 +65,13 @@ class Start:
         result.track["time"], result.track["log_mass"] = time, 0.0
         return result
 
+    def nodes_at(self, levels: Floats) -> Floats:
+        """Return rough quantiles, each of which is a state that has mass."""
+        if self.point is not None:
+            return np.full(len(levels), self.point)
+        below = np.cumsum(self._sketch.mass[0])
+        return np.asarray(self._sketch.nodes[0, np.searchsorted(below, levels * below[-1])])
+
     def _fit(
         self, guess: Densities, hazard: Term | None, time: float, resolution: Resolution
     ) -> Densities:
@@ -122,7 +129,8 @@ class Start:
             parts = [np.linspace(marks[0], marks[-1], 1000), marks[0] - near, marks[-1] + near]
         if np.isfinite(high - low):
             parts.append(np.linspace(low, high, 20_000))
-        y = np.concatenate([*parts, low + sizes[::10], high - sizes[::10]])
+        ends = [end + way * sizes[::10] for end, way in ((low, 1), (high, -1)) if np.isfinite(end)]
+        y = np.concatenate(parts + ends)
         y = y[(low < y) & (y < high)]
         return y if (y[1:] > y[:-1]).all() else np.unique(y)
 
@@ -143,10 +151,15 @@ class Start:
     def _logs(self, y: Floats) -> Floats:
         """Return the log density, taking NaN for a negative density and none at an exact pole."""
         function = getattr(self._initial, "logpdf", self._initial)
-        values = np.broadcast_to(call(function, "initial", len(y), y.copy()), len(y)).astype(float)
-        logs = values if function is not self._initial else np.log(values)
-        infinite = np.pad(logs == np.inf, 1)
-        logs[infinite[1:-1] & ~infinite[:-2] & ~infinite[2:]] = -np.inf
+        logs = np.full(len(y), call(function, "initial", len(y), y.copy()), dtype=float)
+        if function is self._initial:
+            # Most probes find nothing, and the log of zero is slow.
+            is_zero = logs == 0
+            np.log(logs, out=logs, where=~is_zero)
+            logs[is_zero] = -np.inf
+        if np.inf in logs:
+            infinite = np.pad(logs == np.inf, 1)
+            logs[infinite[1:-1] & ~infinite[:-2] & ~infinite[2:]] = -np.inf
         return logs
 
     def _usable_logs(self, y: Floats, logs: Floats | None = None) -> Floats:
