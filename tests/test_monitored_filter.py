@@ -1,3 +1,4 @@
+import math
 import pickle
 from dataclasses import FrozenInstanceError, replace
 
@@ -200,21 +201,51 @@ def test_units_do_not_matter(model):
     assert_allclose(moved.hazard * T, states.hazard, atol=1e-9)
 
 
-def test_functions_are_held_at_the_middle_of_each_step():
+def test_eulers_scheme_holds_functions_at_the_middle_of_each_step():
     times, X = one_path(ONE, 3, 0.25)
-    states = REMEMBERING.filter(X, times=times)
+    states = REMEMBERING.filter(X, times=times, scheme="euler")
     m, gamma, total = ONE.m0, ONE.gamma0, 0.0
     for i in range(1, len(times)):
         seen = X[:i]
         a0 = 0.1 * np.sin(times[i] - 0.125) - 0.2 * seen.max() + 0.1 * seen.mean()
         mu0 = 0.05 + 0.1 * (seen[-1] - seen.min() + seen[0]) ** 2
         frozen = replace(ONE, a0=a0, mu0=mu0, m0=m, gamma0=gamma)
-        one = frozen.filter(X[i - 1 : i + 1], times=[0, 0.25])
+        one = frozen.filter(X[i - 1 : i + 1], times=[0, 0.25], scheme="euler")
         m, gamma, total = one.mean[1], one.variance[1], total + one.log_likelihood
         assert (states.mean[i], states.variance[i]) == pytest.approx((m, gamma), abs=1e-9)
     assert states.log_likelihood == pytest.approx(total, abs=1e-8)
     mu0 = 0.05 + 0.1 * (X[-1] - X.min() + X[0]) ** 2
     assert states.hazard[-1] == pytest.approx(mu0 + 0.05 * m + 0.1 * (m * m + gamma))
+
+
+@pytest.mark.parametrize("uses_past", [False, True])
+def test_functions_of_time_are_followed_across_gaps(uses_past):
+    changes = {"mu0": lambda t: 0.05 * np.exp(0.09 * t), "a0": lambda t: np.sin(t / 5) + (t > 17)}
+    times, X = np.array([0, 0.5, 24, 25]), np.array([0, 0.4, 20, 21])
+    end = gd.outcome([1], [40])
+    rows = {"id": [0] * 3, "visit_time": times[1:], "x": X[1:]}
+    whole = replace(as_one_process(ONE), mu0=changes["mu0"], a0=lambda t: [changes["a0"](t), 0])
+    expected = whole.filter(rows, end[[0] * 3], markers="x", loading=[[0, 1]], entry=0.0)
+    if uses_past:
+        changes = {name: lambda t, past, f=f: f(t) for name, f in changes.items()}
+    model = replace(ONE, **changes)
+    states = model.filter(X, end, times=times)
+    assert_allclose(states.mean[1:], expected.mean[:, 0], atol=2e-3)
+    assert states.log_likelihood == pytest.approx(expected.log_likelihood, abs=5e-3)
+    stream = model.stream()
+    means = [stream.update(time, x).mean for time, x in zip(times, X, strict=True)]
+    assert_allclose(means, states.mean, rtol=1e-7)
+
+
+@both
+def test_states_as_a_table(model):
+    cohort = model.simulate(3, 1, 0.5)
+    states = model.filter(cohort.to_frame())
+    frame, k = states.to_frame(), np.size(model.m0)
+    assert_array_equal(frame[f"Y{k}"], states.mean.reshape(-1, k)[:, -1])
+    assert_allclose(frame[f"Y{k}_sd"] ** 2, states.variance.reshape(-1, k * k)[:, -1])
+    padded = model.filter(cohort.signals, times=cohort.sample_times).to_frame()
+    assert_allclose(padded.dropna(), frame)
 
 
 def test_an_unwatched_life_has_the_diffusion_models_density():
@@ -317,7 +348,7 @@ def test_models_are_values():
         (SEVERAL, {"A1": np.eye(3)}, r"A1 must have shape \(2, 3\)"),
         (ONE, {"A0": np.nan}, "A0 must be one finite number"),
         (ONE, {"B": lambda t: float(t < 1)}, "B is singular at time 1.25"),
-        (ONE, {"mu0": lambda t: 0.6 - t}, "negative at time 0.75"),
+        (ONE, {"mu0": lambda t: 0.6 - t}, "negative at time 0.60"),
         (ONE, {"A0": lambda t: np.nan if t > 1 else 0}, "A0 is not finite at time 1.25"),
         (
             ONE,
@@ -327,8 +358,11 @@ def test_models_are_values():
         (
             ONE,
             {"mu2": lambda t, past: np.where((past.person == 1) & (t > 0.6), -1, 0.1)},
-            "negative at time 0.75 for subject 1: mu2 cannot be negative",
+            "negative at time 0.60.* for subject 1: mu2 cannot be negative",
         ),
+        (ONE, {"a0": lambda t, past: math.sin(t)}, "a0 failed .* np.exp for math.exp"),
+        (ONE, {"a0": lambda t, x: x[-1]}, r"a0 failed .* past.last\(\)"),
+        (ONE, {"a1": lambda t: -np.eye(2)}, "k = 1 hidden variables .* Give m0 k values"),
         (ONE, {"a1": 500, "A1": 0}, "overflow"),
         (ONE, {"a1": -1e15}, "too fast"),
     ],

@@ -47,13 +47,26 @@ def test_deaths_and_survivors_match_the_diffusion_model(model, step, each_build)
     assert_allclose(error, 0, atol=6 / np.sqrt(len(ends)))
 
 
-def test_functions_of_time_match_the_diffusion_model():
+@pytest.mark.parametrize(("step", "uses_past"), [(0.2, False), (3.5, False), (3.5, True)])
+def test_functions_of_time_match_the_diffusion_model(step, uses_past):
     changes = {"mu0": lambda t: 0.02 * np.exp(0.5 * t), "a0": np.cos}
-    cohort = replace(ONE, **changes).simulate(10_000, 6, 0.2, entry=1.0)
+    own = {name: (lambda t, past, f=f: f(t)) if uses_past else f for name, f in changes.items()}
+    n = 10_000 if step < 1 else 2000
+    cohort = replace(ONE, **own).simulate(n, 6, step, entry=1.0)
     twin = gd.DiffusionModel(a1=-0.5, b=0.45**0.5, mu1=0.05, mu2=0.1, m0=0.3, gamma0=0.5, **changes)
     times = np.linspace(1.1, 5.9, 20)
     alive = (cohort.time[:, None] > times).mean(axis=0)
-    assert np.abs(alive - twin.moments(times, origin=1.0).survival).max() < 1.63 / 100
+    assert np.abs(alive - twin.moments(times, origin=1.0).survival).max() < 1.63 / n**0.5
+
+
+def test_a_life_does_not_depend_on_how_its_neighbours_steps_are_cut(each_build):
+    model = replace(ONE, a0=lambda t, past: np.sin(t * past.person))
+    entry = np.linspace(0, 2, 20)
+    every = model.simulate(20, 3, 0.5, entry=entry)
+    entry[::2] = 0.1
+    others = model.simulate(20, 3, 0.5, entry=entry)
+    assert_allclose(others.signals[1::2], every.signals[1::2, : others.signals.shape[1]], atol=1e-6)
+    assert_allclose(others.time[1::2], every.time[1::2], atol=1e-6)
 
 
 def test_with_the_past_the_filters_hazard_is_that_of_the_deaths():

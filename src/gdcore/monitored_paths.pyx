@@ -41,6 +41,8 @@ cdef struct Walkers:
     double fraction  # of the reach, that a piece is
     Py_ssize_t first_step
     Py_ssize_t last_step
+    const int64_t* first_cut  # NULL if the coefficients are constant
+    const double* shares
 
 
 cdef struct Work:
@@ -127,13 +129,65 @@ cdef void enter(
         write(data.paths, data, work, 0, work.state, k, every_lane())
 
 
+cdef inline mask cross(
+    const Monitor* model, const Walkers* data, Work* work, Stream* stream, mask moving,
+    vec* budget, vec* lived, Py_ssize_t k, Py_ssize_t d,
+) noexcept nogil:
+    """Take one prepared step. Return who dies in it, and set the share of it that they lived."""
+    cdef mask dead = ~every_lane(), dies
+    cdef vec hazard, share
+    cdef Py_ssize_t i, piece
+    for piece in range(data.n_pieces):
+        hazard = quadratic(work.span + hazard_at(k, d), work.state, k)
+        dies = moving & less(budget[0], hazard)
+        if any_lane(dies):
+            share = <double>piece + share_lived(model, data, work, budget[0], hazard)
+            lived[0] = select(dies, share / splat(<double>data.n_pieces), lived[0])
+            moving, dead = moving & ~dies, dead | dies
+        budget[0] = select(moving, budget[0] - hazard, budget[0])
+        draw(stream, work.normals, d)
+        for i in range(d):
+            work.moved[i] = (
+                work.span[i * (k + 1) + k] + dot(work.root + i * d, work.normals, i + 1)
+                + dot(work.span + i * (k + 1), work.state, k)
+            )
+        for i in range(d):
+            work.state[i] = select(
+                moving, work.moved[i] if i < k else work.state[i] + work.moved[i], work.state[i]
+            )
+    return dead
+
+
+cdef inline mask cross_cuts(
+    const Monitor* model, const Walkers* data, Work* work, Stream* stream, mask moving,
+    vec* budget, vec* lived, Py_ssize_t k, Py_ssize_t d, Py_ssize_t* cut,
+) noexcept nogil:
+    """Likewise for a step that is cut up, given the number of each lane's first cut."""
+    cdef mask dead = ~every_lane(), dies
+    cdef vec since = splat(0.0), until
+    cdef Stream before
+    cdef Py_ssize_t i
+    while any_lane(moving):
+        prepare(model, data, work, cut)
+        before, until = stream[0], collect(data.shares, cut)
+        dies = cross(model, data, work, stream, moving, budget, lived, k, d)
+        lived[0] = select(dies, since + (until - since) * lived[0], lived[0])
+        # Those who wait for their neighbours use up no random numbers.
+        stream.low = as_bits(select(moving, as_vec(stream.low), as_vec(before.low)))
+        stream.high = as_bits(select(moving, as_vec(stream.high), as_vec(before.high)))
+        moving, dead, since = moving & ~dies & less(until, 1.0), dead | dies, until
+        for i in range(LANES):
+            cut[i] += data.shares[cut[i]] < 1
+    return dead
+
+
 cdef inline void walk_group(
     const Monitor* model, const Walkers* data, Py_ssize_t first, Work* work,
     Py_ssize_t k, Py_ssize_t d,
 ) noexcept nogil:
-    cdef Py_ssize_t[MAX_LANES] slot, at, entry
+    cdef Py_ssize_t[MAX_LANES] slot, at, cut
     cdef double[MAX_LANES] numbers, limits
-    cdef Py_ssize_t i, step, piece
+    cdef Py_ssize_t i, step, n_taken = data.last_step - data.first_step
     for i in range(LANES):
         slot[i] = first + i if first + i < data.n else first
         work.person[i] = data.alive[slot[i]]
@@ -142,7 +196,7 @@ cdef inline void walk_group(
     for i in range(d):
         work.state[i] = collect(data.state + 3 + i, at)
     cdef Stream stream
-    cdef vec budget, hazard, lived, death = splat(INFINITY), n_steps = load(limits)
+    cdef vec budget, lived = splat(0.0), death = splat(INFINITY), n_steps = load(limits)
     if data.first_step == 0:
         stream = open_stream(data.key, load(numbers))
         budget = draw_exponential(&stream)
@@ -157,29 +211,13 @@ cdef inline void walk_group(
         live = live & less(<double>step, n_steps)
         if not any_lane(live):
             break
-        if model.entry != NULL:
+        if data.first_cut == NULL:
+            dies = cross(model, data, work, &stream, live, &budget, &lived, k, d)
+        else:
             for i in range(LANES):
-                entry[i] = slot[i] * (data.last_step - data.first_step) + step - data.first_step
-            prepare(model, data, work, entry)
-        for piece in range(data.n_pieces):
-            hazard = quadratic(work.span + hazard_at(k, d), work.state, k)
-            dies = live & less(budget, hazard)
-            if any_lane(dies):
-                lived = <double>piece + share_lived(model, data, work, budget, hazard)
-                lived = <double>step + lived / splat(<double>data.n_pieces)
-                death = select(dies, lived * data.step, death)
-                live = live & ~dies
-            budget -= hazard
-            draw(&stream, work.normals, d)
-            for i in range(d):
-                work.moved[i] = (
-                    work.span[i * (k + 1) + k] + dot(work.root + i * d, work.normals, i + 1)
-                    + dot(work.span + i * (k + 1), work.state, k)
-                )
-            for i in range(d):
-                work.state[i] = select(
-                    live, work.moved[i] if i < k else work.state[i] + work.moved[i], work.state[i]
-                )
+                cut[i] = data.first_cut[slot[i] * n_taken + step - data.first_step]
+            dies = cross_cuts(model, data, work, &stream, live, &budget, &lived, k, d, cut)
+        death, live = select(dies, (<double>step + lived) * data.step, death), live & ~dies
         if step + 1 < data.n_samples:
             write(data.signals, data, work, step + 1, work.state + k, d - k, live)
             if data.paths != NULL:
@@ -222,7 +260,10 @@ cdef void walk_share(
             walk_group(model, data, i * LANES, &work, model.k, model.d)
 
 
-def walk(monitor, walkers, double step, Py_ssize_t first_step, Py_ssize_t last_step, int n_threads):
+def walk(
+    monitor, walkers, tuple cuts, double step, Py_ssize_t first_step, Py_ssize_t last_step,
+    int n_threads,
+):
     """See monitored_paths.pyi."""
     cdef Monitor model = monitor_from(monitor)
     cdef const int64_t[::1] alive = walkers.alive, n_steps = walkers.n_steps
@@ -238,6 +279,12 @@ def walk(monitor, walkers, double step, Py_ssize_t first_step, Py_ssize_t last_s
     data.signals, data.n_samples = &signals[0, 0, 0], signals.shape[1]
     data.paths = NULL if paths is None else &paths[0, 0, 0]
     data.step, data.first_step, data.last_step = step, first_step, last_step
+    cdef const int64_t[::1] first_cut
+    cdef const double[::1] shares
+    data.first_cut = NULL
+    if cuts is not None:
+        first_cut, shares = cuts
+        data.first_cut, data.shares = &first_cut[0], &shares[0]
     data.n_pieces = <Py_ssize_t>ceil(step / model.reach)
     data.fraction = step / (model.reach * data.n_pieces)
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
+from gdcore.layout import Tracks
 from gdsurv._memory import check_fits
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._signals import Signals, tracks_of
@@ -20,6 +21,7 @@ from gdsurv.models._monitored._coefficients import (
 )
 from gdsurv.models._monitored._filter import IN_PARTS, Filtered, filter_rows, refuse_overflow
 from gdsurv.models._monitored._logbook import Logbook
+from gdsurv.models._monitored._pieces import Pieces, call_with_past, cut_by_time, cut_steps
 
 # Into how many steps functions cut an unwatched span, if samples suggest no number; and at most.
 _CUTS, _MOST_CUTS = 64, 256
@@ -49,7 +51,7 @@ def advance(
 class _Stops:
     """Subjects' samples, and the times that cut up the spans before the first and after the last.
 
-    Functions are held over the step to each stop, at their values in its middle.
+    Functions are held over each piece of the step to a stop, at their values in its middle.
     """
 
     def __init__(self, signals: Signals, is_new: Flags | bool) -> None:
@@ -82,9 +84,9 @@ class _Stops:
             "A sample is infinite",
             "Replace it by NaN.",
         )
-        self._tracks = tracks_of(starts, total, starts, time, value)
-        self._step = np.diff(time, prepend=0.0)
-        self._step[starts] = time[starts] - entry
+        self._time, self._value, self._since = time, value, np.roll(time, 1)
+        self._since[starts] = entry
+        self._is_watched = is_sample & ((number > 0) | ~np.broadcast_to(is_new, len(count))[owner])
 
     def filter(
         self,
@@ -95,36 +97,35 @@ class _Stops:
         book: Logbook | None,
         people: Integers,
     ) -> Filtered:
-        k, p, time = coefficients.k, coefficients.p, self._tracks.time
+        k, p, time = coefficients.k, coefficients.p, self._time
         check_fits(24.0 * len(time) * row_width(k, p), "The functions' values", IN_PARTS)
         is_wanted = self._is_sample.copy()
         is_wanted[self._last] = True
-        steps, points = np.flatnonzero(self._step > 0), np.flatnonzero(is_wanted)
-        middle = time[steps] - self._step[steps] / 2
+        steps, points = np.flatnonzero(time > self._since), np.flatnonzero(is_wanted)
         in_hazard = [name for name in coefficients.varying if name in HAZARD]
-        entry = np.zeros(len(time), dtype=np.int64)
-        if book is None:
-            middle, entry[steps] = np.unique(middle, return_inverse=True)
-            over_steps = coefficients.call(coefficients.varying, middle, None)
-            at_points = coefficients.call(in_hazard, time[points], None)
-            step_ids = point_ids = None
+        # Euler's scheme is defined by whole steps between samples.
+        may_cut = ~(self._is_watched & is_held)
+        pieces, which, point_ids = None, np.arange(len(steps)), None
+        if book is not None:
+            person, point_ids = people[self._owner], self._signals.ids[self._owner[points]]
+            pieces, at_points = self._replay(coefficients, book, person, steps, may_cut, points)
         else:
-            entry[steps] = np.arange(len(steps))
-            step_ids, point_ids = (self._signals.ids[self._owner[at]] for at in (steps, points))
-            known_after = self._n_known + self._is_sample
-            over_steps, at_points = self._replay(
-                coefficients,
-                book,
-                people[self._owner],
-                _Questions(coefficients.varying, steps, middle, self._n_known[steps]),
-                _Questions(in_hazard, points, time[points], known_after[points]),
-            )
+            at_points = coefficients.call(in_hazard, time[points], None)
+            if len(steps):
+                spans = self._since[steps], time[steps], may_cut[steps]
+                pieces, which = cut_by_time(coefficients, *spans)
         rows = np.zeros((1, row_width(k, p)))
-        if len(steps):
-            rows = pack(coefficients.checked(over_steps, middle, step_ids), is_held=is_held)
+        count, first, share = np.ones_like(self._owner), np.zeros_like(self._owner), np.ones(1)
+        if pieces is not None:
+            ids = None if book is None else self._signals.ids[self._owner[steps[pieces.step]]]
+            rows = pack(coefficients.checked(pieces.values, pieces.middle, ids), is_held=is_held)
+            starts, share = pieces.starts(), pieces.share
+            count[steps], first[steps] = np.diff(starts)[which], starts[which]
+        check_fits(8.0 * count.sum() * (8 + p + k + k * k), "The pieces of the steps", IN_PARTS)
         values = coefficients.checked(at_points, time[points], point_ids)
-        monitor = monitor_of(rows, k, p, float(self._step.max()), entry)
-        mean, variance, hazard, terms = filter_rows(monitor, self._tracks, state, n_threads)
+        tracks, entry, row = self._in_pieces(count, first, share)
+        monitor = monitor_of(rows, k, p, float((time - self._since).max()), entry)
+        mean, variance, hazard, terms = filter_rows(monitor, tracks, state, n_threads).rows(row)
 
         with np.errstate(all="ignore"):
             hazard[points] = _observed_hazard(values, mean[points], variance[points])
@@ -135,39 +136,54 @@ class _Stops:
             output[self._rows] = own[self._is_sample]
         return Filtered(outputs[0], outputs[1], outputs[2], terms)
 
+    def _in_pieces(
+        self, count: Integers, first: Integers, share: Floats
+    ) -> tuple[Tracks, Integers, Integers]:
+        """Return a row for each piece, the number of its coefficients, and each stop's row."""
+        row = np.cumsum(count) - 1
+        entry = np.arange(row[-1] + 1) + (first + count - 1 - row).repeat(count)
+        since, until = self._since.repeat(count), self._time.repeat(count)
+        time = np.minimum(since + (until - since) * share[entry], until)
+        value = np.full((len(time), self._value.shape[1]), np.nan)
+        time[row], value[row] = self._time, self._value
+        ends = row[self._last] + 1
+        total = np.diff(ends, prepend=0)
+        return tracks_of(ends - total, total, ends - total, time, value), entry, row
+
     def _replay(
-        self, coefficients: Coefficients, book: Logbook, person: Integers, *asked: _Questions
-    ) -> list[Values]:
-        """Add everyone's samples to `book` in turn, and call functions when their past is there."""
-        answers = [
-            {n: np.empty((len(q.stops), *coefficients.by_name[n].shape)) for n in q.names}
-            for q in asked
-        ]
+        self,
+        coefficients: Coefficients,
+        book: Logbook,
+        person: Integers,
+        steps: Integers,
+        may_cut: Flags,
+        points: Integers,
+    ) -> tuple[Pieces | None, Values]:
+        """Add everyone's samples to `book` in turn, and call functions when their past is there.
+
+        Returns the pieces of `steps`, and the hazard's coefficients at `points`.
+        """
+        in_hazard = [name for name in coefficients.varying if name in HAZARD]
+        at_points = {n: np.empty((len(points), *coefficients.by_name[n].shape)) for n in in_hazard}
+        parts: list[Pieces] = []
         n_rounds, samples = int(self._n_known.max()) + 2, np.flatnonzero(self._is_sample)
-        rounds = [_by_value(q.n_known, n_rounds) for q in asked]
-        for arrivals, *due in zip(
-            _by_value(self._n_known[samples], n_rounds), *rounds, strict=True
+        known = self._n_known[steps], (self._n_known + self._is_sample)[points]
+        for due, asked, arrivals in zip(
+            *(_by_value(own, n_rounds) for own in (*known, self._n_known[samples])), strict=True
         ):
-            for questions, own, answer in zip(asked, due, answers, strict=True):
-                if len(own) and questions.names:
-                    for group, past in book.pasts(person[questions.stops[own]]):
-                        called = coefficients.call(
-                            questions.names, questions.time[own[group]], past
-                        )
-                        for name, value in called.items():
-                            answer[name][own[group]] = value
+            for group in book.groups(person[steps[due]]):
+                at = steps[due[group]]
+                call = partial(call_with_past, coefficients, book, person[at])
+                own = cut_steps(call, self._since[at], self._time[at], may_cut[at])
+                parts.append(own._replace(step=due[group][own.step]))
+            for group in book.groups(person[points[asked]]) if in_hazard else ():
+                at = points[asked[group]]
+                called = coefficients.call(in_hazard, self._time[at], book.past(person[at]))
+                for name, value in called.items():
+                    at_points[name][asked[group]] = value
             new = samples[arrivals]
-            book.record(person[new], self._tracks.time[new], self._tracks.value[new])
-        return answers
-
-
-class _Questions(NamedTuple):
-    """Which functions to call, for which stops, at what times and after how many new samples."""
-
-    names: list[str]
-    stops: Integers
-    time: Floats
-    n_known: Integers
+            book.record(person[new], self._time[new], self._value[new])
+        return Pieces.joined(parts) if parts else None, at_points
 
 
 def _by_value(values: Integers, n: int) -> Iterator[Integers]:

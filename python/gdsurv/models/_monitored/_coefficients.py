@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -69,7 +70,8 @@ class Coefficients:
             if callable(values[name]):
                 raise ValueError(f"{name} describes one moment, so it cannot be a function.")
         k, p = _count(values)
-        own = cls(k, p, {n: Coefficient.read(values[n], n, shape_of(n, k, p)) for n in AXES})
+        with _explaining_shapes(k, p):
+            own = cls(k, p, {n: Coefficient.read(values[n], n, shape_of(n, k, p)) for n in AXES})
         known = own.constants
         refuse_invalid_variance(known["gamma0"][0], "gamma0")
         if "B" in known and _is_singular(known["B"])[0]:
@@ -117,10 +119,19 @@ class Coefficients:
             own = self.by_name[name]
             if own.uses_past and own.function is not None:
                 # `at` would refuse NaN before it can be said whose it is.
-                result = own.function(times.copy(), past)
+                try:
+                    result = own.function(times.copy(), past)
+                except (TypeError, ValueError, IndexError) as error:
+                    raise ValueError(
+                        f"The function given for {name} failed ({error}). It gets an array of "
+                        "times and a Past of as many people, so write it with NumPy: np.exp for "
+                        "math.exp, np.where for a condition, and past.last(), past.max() or "
+                        "past.values for the signals."
+                    ) from error
                 values[name] = own._for_everyone(result, (len(times), *own.shape))
             else:
-                values[name] = own.at(times)
+                with _explaining_shapes(self.k, self.p):
+                    values[name] = own.at(times)
         return values
 
     def checked(self, called: Values, times: Floats, ids: NDArray[Any] | None) -> Values:
@@ -148,6 +159,19 @@ class Coefficients:
                 with about(f"The hazard can be negative{where(negative)}"):
                     refuse_negative_hazard(hazard[0][at], hazard[1][at], hazard[2][at])
         return values
+
+
+@contextmanager
+def _explaining_shapes(k: int, p: int) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if "shapes disagree" not in str(error):
+            raise
+        raise ValueError(
+            f"{error} The constants show k = {k} hidden variables and p = {p} signals. Give m0 k "
+            "values and A0 p values to set them; b1 is (k, k), b2 (k, p), A1 (p, k) and B (p, p)."
+        ) from None
 
 
 def _count(values: Mapping[str, Any]) -> tuple[int, int]:

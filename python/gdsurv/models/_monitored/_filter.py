@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +14,7 @@ from gdcore.layout import Monitor, Tracks
 from gdsurv._memory import check_fits
 from gdsurv._typing import Floats, Integers
 from gdsurv.data._signals import Signals
-from gdsurv.models._monitored._coefficients import (
-    refuse_endless,
-)
+from gdsurv.models._monitored._coefficients import refuse_endless
 from gdsurv.models._states import plain
 
 _ROWS_PER_THREAD = 5000
@@ -46,8 +44,8 @@ class MonitoredStates:
     mean: Floats
     variance: Floats
     hazard: Floats
-    _terms: Floats
-    _ids: NDArray[Any]
+    _terms: Floats = field(repr=False)
+    _ids: NDArray[Any] = field(repr=False)
 
     @property
     def log_likelihood(self) -> float:
@@ -58,6 +56,22 @@ class MonitoredStates:
     def subject_log_likelihood(self) -> pd.Series[float]:
         """Each subject's, by id."""
         return pd.Series(self._terms, pd.Index(self._ids, name="subject"), name="log_likelihood")
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a table with a row for each sample; for arrays, path by path with the padding.
+
+        Returns
+        -------
+        DataFrame
+            ``Y1``, ``Y1_sd`` and so on for each variable, and ``hazard``.
+        """
+        n = self.hazard.size
+        mean, columns = self.mean.reshape(n, -1), {}
+        variance = self.variance.reshape(n, mean.shape[1], -1)
+        for j in range(mean.shape[1]):
+            columns[f"Y{j + 1}"] = mean[:, j]
+            columns[f"Y{j + 1}_sd"] = np.sqrt(np.maximum(variance[:, j, j], 0.0))
+        return pd.DataFrame(columns | {"hazard": self.hazard.ravel()})
 
 
 class Filtered(NamedTuple):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -60,15 +59,16 @@ class Logbook:
         for name, values in new.items():
             self.summaries[name][people] = values
 
-    def pasts(self, people: Integers) -> Iterator[tuple[Any, Past]]:
-        """Split people by their number of samples, and yield where each group is, and its past."""
+    def groups(self, people: Integers) -> list[Any]:
+        """Split people by their number of samples, and return where each group is."""
         length = self.length[people]
-        if length.min() == length.max():
-            yield slice(None), _RunningPast(self, people)
-            return
-        for value in np.unique(length):
-            own = np.flatnonzero(length == value)
-            yield own, _RunningPast(self, people[own])
+        if len(people) and length.min() == length.max():
+            return [slice(None)]
+        return [np.flatnonzero(length == value) for value in np.unique(length)]
+
+    def past(self, people: Integers) -> Past:
+        """Return that of people who have equally many samples."""
+        return _RunningPast(self, people)
 
 
 class _RunningPast(Past):

@@ -38,8 +38,8 @@ class MonitoredDiffusionModel:
 
     Any parameter but `m0` and `gamma0` may be a function ``f(t)`` of one time, or ``f(t, past)``,
     which gets the times and the signals' `Past` of n people and returns a value for each, along
-    the first axis. Over each step a function is held at its value in the middle, given the
-    samples up to the start.
+    the first axis. The past is the samples up to the start of a step. A step is cut into pieces
+    over which no function changes by more than 3%, and each is held at its value in the middle.
 
     Parameters
     ----------

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 import gdcore
-from gdcore.layout import Walkers
+from gdcore.layout import Monitor, Walkers
 from gdsurv._memory import check_fits
-from gdsurv._typing import Flags, Floats
+from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._outcomes import structured
 from gdsurv.data._signals import default_names
 from gdsurv.models._monitored._coefficients import (
@@ -23,6 +24,7 @@ from gdsurv.models._monitored._coefficients import (
     row_width,
 )
 from gdsurv.models._monitored._logbook import Logbook
+from gdsurv.models._monitored._pieces import call_with_past, cut_by_time, cut_steps
 from gdsurv.models._recruits import first_person, random_keys
 from gdsurv.models._states import plain
 from gdsurv.models._study import IN_CHUNKS
@@ -161,27 +163,47 @@ def _walk(
     first, alive, most = 0, walkers.alive, int(n_steps.max())
     while len(alive):
         if not coefficients.varying:
-            last, index = max(most, 1), None
-            rows = pack(coefficients.constants, is_held=False)
+            last, cuts = max(most, 1), None
+            monitor = monitor_of(pack(coefficients.constants, is_held=False), k, p, step)
         else:
             at_once = 1 if book else _VALUES_AT_ONCE // (len(alive) * row_width(k, p))
             last = first + max(min(at_once, most - first), 1)
             numbers = np.minimum(np.arange(first, last), np.maximum(n_steps[alive, None] - 1, 0))
             start = entry[alive, None] + step * numbers
-            middle = (start + np.minimum(start + step, end[alive, None])).ravel() / 2
-            past, index = None, np.arange(len(middle))
+            stop = np.minimum(start + step, end[alive, None])
             if book:
                 book.record(alive, start[:, 0], walkers.signals[alive, first])
-                ((_, past),) = book.pasts(alive)
-            else:
-                middle, index = np.unique(middle, return_inverse=True)
-            called = coefficients.call(coefficients.varying, middle, past)
-            rows = pack(
-                coefficients.checked(called, middle, alive if book else None), is_held=False
-            )
-        monitor, n_left = monitor_of(rows, k, p, step, index), float(n_steps[alive].sum())
+            monitor, cuts = _in_pieces(coefficients, book, alive, start.ravel(), stop.ravel(), step)
+        n_left = float(n_steps[alive].sum())
         refuse_endless(monitor, step * n_left, n_left)
         threads = max(1, min(n_threads, len(alive) * (last - first) // _STEPS_PER_THREAD))
         walking = walkers._replace(alive=alive)
-        gdcore.monitored_paths.walk(monitor, walking, step, first, last, threads)
+        gdcore.monitored_paths.walk(monitor, walking, cuts, step, first, last, threads)
         first, alive = last, alive[(n_steps[alive] > last) & np.isinf(walkers.death[alive])]
+
+
+def _in_pieces(
+    coefficients: Coefficients,
+    book: Logbook | None,
+    people: Integers,
+    start: Floats,
+    stop: Floats,
+    step: float,
+) -> tuple[Monitor, tuple[Integers, Floats]]:
+    """Return the coefficients and the cuts of some steps, as the kernel takes them."""
+    may_cut, ids = np.ones(len(start), dtype=bool), None
+    if book:
+        call = partial(call_with_past, coefficients, book, people)
+        pieces, which = cut_steps(call, start, stop, may_cut), np.arange(len(start))
+        ids = people[pieces.step]
+    else:
+        pieces, which = cut_by_time(coefficients, start, stop, may_cut)
+    lengths = np.empty(pieces.step[-1] + 1)
+    lengths[which] = np.minimum((stop - start) / step, 1)
+    # The kernel takes whole steps, so the last piece of a censored one runs on.
+    share = np.where(pieces.share < 1, pieces.share * lengths[pieces.step], 1.0)
+    rows = pack(coefficients.checked(pieces.values, pieces.middle, ids), is_held=False)
+    # A short piece is a whole step on a slow clock.
+    rows *= (share - np.roll(share, 1) % 1)[:, None]
+    monitor = monitor_of(rows, coefficients.k, coefficients.p, step, np.arange(len(rows)))
+    return monitor, (pieces.starts()[which], share)
