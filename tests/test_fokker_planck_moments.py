@@ -239,6 +239,11 @@ def test_brief_episodes_are_not_stepped_over(episode, area):
     assert_allclose(states.log_likelihood, -1 - area, rtol=1e-4)
 
 
+def test_an_episode_that_is_nothing_at_a_known_start():
+    model = Model(0, lambda t, y: 1.0 * (t < 1), lambda t, y: 5 * y**2 * (18.1 < t < 18.2), 0)
+    assert_allclose(model.moments([100]).survival, 0.5**0.5, rtol=1e-4)
+
+
 def test_a_weibull_hazard_that_is_infinite_at_the_start():
     curve = Model(0, 1, lambda t, y: 0.05 / np.sqrt(t), stats.norm()).moments([1e-9, 100])
     assert_allclose(curve.survival, np.exp(-0.1 * np.sqrt(curve.times)), rtol=1e-5)

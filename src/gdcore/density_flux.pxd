@@ -45,7 +45,7 @@ cdef inline void fill_rates(
     cdef double* up = work.up + (stage - 1) * n
     cdef double* down = work.down + (stage - 1) * n
     cdef double centre = track.mean + frame.shift, crossing = 0.0 if track.carried else 1.0
-    cdef vec gap, here, there, noise, drift, x, both
+    cdef vec gap, here, there, noise, per_noise, drift, x, both
     fill_widths(mesh, work.width)
     for i from 0 <= i < n - 1 by LANES:
         at = min(i, n - 1 - LANES)
@@ -53,16 +53,17 @@ cdef inline void fill_rates(
         here = load(b + at) * load(b + at) + 1e-290
         there = load(b + at + 1) * load(b + at + 1) + 1e-290
         noise = 0.5 * (here + there)
+        per_noise = splat(1.0) / noise
         drift = 0.5 * (load(a + at) + load(a + at + 1)) - frame.speed
         drift = crossing * (drift - frame.dilation * (load(mesh.y + at) - centre + 0.5 * gap))
         # The rate against the drift has the factor x / (exp(x) - 1), here by its series.
-        x = at_most(2.0 * absolute(drift) * gap / noise, 1e3)
+        x = at_most(2.0 * absolute(drift) * gap * per_noise, 1e3)
         both = 1.0 + x * (0.5 + x * (1.0 / 6 + x * (1.0 / 24 + x * (1.0 / 120 + x * (1.0 / 720)))))
         both = select(less(noise, 1e-280), 0.0, noise) / (2.0 * gap * both)
-        store(up + at, (both + at_least(drift, 0.0)) * (here / noise) / load(work.width + at))
+        store(up + at, (both + at_least(drift, 0.0)) * (here * per_noise) / load(work.width + at))
         store(
             down + at + 1,
-            (both + at_least(-drift, 0.0)) * (there / noise) / load(work.width + at + 1),
+            (both + at_least(-drift, 0.0)) * (there * per_noise) / load(work.width + at + 1),
         )
     up[n - 1] = down[0] = 0
 
@@ -158,38 +159,55 @@ cdef inline bint factorise(Work* work, const Track* track) noexcept nogil:
     return least > 0
 
 
-cdef inline void solve(Work* work, int system, double span, double* mass) noexcept nogil:
+cdef inline void solve(Work* work, int quarter, double span, int n_chains) noexcept nogil:
+    """Take the parts that end with a quarter: one in each of the first `n_chains` chains.
+
+    They share their rates, and advance together to hide the latency of each sweep.
+    """
     cdef Py_ssize_t i, n = work.n
-    cdef const double* up = work.up + quarter_of(system) * n
-    cdef const double* down = work.down + quarter_of(system) * n
-    cdef const double* pivot = work.pivot + system * n
-    cdef double rate = inverse_length(system, span), carry = rate * mass[0]
-    mass[0] = carry * pivot[0]
+    cdef const double* up = work.up + quarter * n
+    cdef const double* down = work.down + quarter * n
+    cdef double* mass = work.ends
+    cdef const double* pivot[3]
+    cdef double[3] rate, carry
+    cdef int c, system
+    for c in range(n_chains):
+        system = quarter if c == 0 else 4 + quarter // 2 if c == 1 else 6
+        pivot[c], rate[c] = work.pivot + system * n, inverse_length(system, span)
+        carry[c] = rate[c] * mass[c * n]
+        mass[c * n] = carry[c] * pivot[c][0]
     for i in range(1, n):
-        carry = (up[i - 1] * pivot[i - 1]) * carry + rate * mass[i]
-        mass[i] = carry * pivot[i]
-    carry = mass[n - 1]
+        for c in range(n_chains):
+            carry[c] = (up[i - 1] * pivot[c][i - 1]) * carry[c] + rate[c] * mass[c * n + i]
+            mass[c * n + i] = carry[c] * pivot[c][i]
+    for c in range(n_chains):
+        carry[c] = mass[c * n + n - 1]
     for i in range(n - 2, -1, -1):
-        carry = (down[i + 1] * pivot[i]) * carry + mass[i]
-        mass[i] = carry
+        for c in range(n_chains):
+            carry[c] = (down[i + 1] * pivot[c][i]) * carry[c] + mass[c * n + i]
+            mass[c * n + i] = carry[c]
 
 
 cdef inline void take_parts(Work* work, const double* mass, const Track* track) noexcept nogil:
     """Fill `work.ends`."""
     cdef Py_ssize_t i, n = work.n
-    cdef int chain, quarter, system = 0
+    cdef int chain, quarter
     cdef double* end
     for chain in range(3):
-        end = work.ends + chain * n
         for i from 0 <= i < n by LANES:
-            store(end + i, load(mass + i))
-        for quarter in range(4):
-            if track.carried:
-                for i from 0 <= i < n by LANES:
-                    store(end + i, load(end + i) * load(work.loss + quarter * n + i) + NO_MASS)
-            if quarter == quarter_of(system):
-                solve(work, system, track.span, end)
-                system += 1
+            store(work.ends + chain * n + i, load(mass + i))
+    for quarter in range(4):
+        for chain in range(3 if track.carried else 0):
+            end = work.ends + chain * n
+            for i from 0 <= i < n by LANES:
+                store(end + i, load(end + i) * load(work.loss + quarter * n + i) + NO_MASS)
+        # Constant counts let the compiler unroll the chains.
+        if quarter == 3:
+            solve(work, quarter, track.span, 3)
+        elif quarter == 1:
+            solve(work, quarter, track.span, 2)
+        else:
+            solve(work, quarter, track.span, 1)
 
 
 cdef inline double extrapolate(

@@ -125,7 +125,7 @@ class Densities:
         """Return the observed hazard of each row at its own time."""
         values, means = on_nodes(hazard, self.track["time"], self.nodes, x), np.empty(len(self))
         gdcore.density_steps.mean_hazard(values, self.mass, means)
-        for row in np.flatnonzero(np.isnan(means)):
+        for row in np.isnan(means).nonzero()[0]:
             time = self.track["time"][row]
             refuse_heaviest("hazard", values[row], time, self.nodes[row], self.mass[row])
         return means
@@ -186,12 +186,13 @@ class Densities:
         time, stop, span = track["time"], track["stop"], track["span"]
         stop[:] = stops
         track["step"][track["step"] == 0] = resolution.longest
-        self._extra_steps -= 2 + 2 * (stop - time).max() / resolution.longest
-        rows, n_crawling, points = np.flatnonzero(time < stop), 0, self.nodes.shape[1]
+        left = stop - time
+        self._extra_steps -= 2 + 2 * left.max() / resolution.longest
+        rows, n_crawling, points = (left > 0).nonzero()[0], 0, self.nodes.shape[1]
         drift, diffusion, hazard = process.terms
         inwards = _INWARDS * stop
         # Nearer than this to a pole at the start, the shortest step would give it too much weight.
-        inwards[0] = np.maximum(inwards[0], 0.01 * np.minimum(resolution.shortest, stop - time))
+        np.maximum(inwards[0], 0.01 * np.minimum(resolution.shortest, left), out=inwards[0])
         while len(rows):
             if self._stages.shape[2] != len(rows):
                 self._stages = np.empty((4, 5, len(rows), points))

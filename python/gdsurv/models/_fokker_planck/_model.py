@@ -48,7 +48,8 @@ class FokkerPlanckModel:
         integrate to one; or a known start.
     domain : (float or None, float or None), optional
         The ends of the interval on which Y lives, such as ``(0, None)``. They reflect it, and
-        no function is called beyond them.
+        no function is called beyond them. A round number that Y cannot pass, because the
+        diffusion dies away there, is found without this.
     watched_drift, watched_diffusion : float or callable, optional
         For a continuously watched X: ``dX = watched_drift(t, Y, X) dt + watched_diffusion(t, X)
         dV``, with V independent of W. The first may leave out its last argument.

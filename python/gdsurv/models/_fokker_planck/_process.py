@@ -60,6 +60,7 @@ class Term:
         """`forms` are the lists of arguments that it may take, the shortest first."""
         self.name = name
         self._takes_times: bool | None = None
+        """Whether `t` may be an array; None until that has been tried."""
         self._function = value if callable(value) else None
         self.constant = None if callable(value) else np.array(as_number(value, name))
         usable = [form for form in forms if callable(value) and accepts(value, form.count(",") + 1)]

@@ -13,6 +13,7 @@ from gdsurv.models._fokker_planck._densities import Densities, Resolution, on_no
 from gdsurv.models._fokker_planck._process import STATE_THE_DOMAIN, Term, accepts, call
 
 _FARTHEST = 1e15
+_PROBES_AT_ONCE = 12_000
 _SKETCH_POINTS = 2048
 _SKETCH_DEPTH = 100.0
 _NEGLIGIBLE = 25.0
@@ -20,10 +21,11 @@ _NEGLIGIBLE = 25.0
 
 
 @cache
-def _sizes() -> Floats:
-    """Return positive numbers of every size: closely spaced ones, and those with three digits."""
+def _everywhere() -> Floats:
+    """Return numbers of every size and sign: closely spaced ones, and those with three digits."""
     rounded = np.arange(100, 1000) * 10.0 ** np.arange(-12, 10)[:, None]
-    return np.union1d(np.geomspace(1 / _FARTHEST, _FARTHEST, 70_000), rounded)
+    sizes = np.union1d(np.geomspace(1 / _FARTHEST, _FARTHEST, 70_000), rounded)
+    return np.concatenate([-sizes[::-1], [0.0], sizes])
 
 
 class Start:
@@ -85,11 +87,9 @@ class Start:
 
     @cached_property
     def _sketch(self) -> Densities:
-        y = self._probes()
-        logs = self._logs(y)
+        y, logs = self._outline(self._probes())
         if not (logs > -np.inf).any():
             y, logs = self._search_closely(y, logs)
-        y, logs = _thinned(y, logs)
         for _ in range(4):
             # A narrow mode may show only its far tail at first.
             inner = logs[1:-1]
@@ -121,8 +121,8 @@ class Start:
 
     def _probes(self) -> Floats:
         low, high = self._domain
-        sizes = _sizes()
-        parts = [-sizes[::-1], np.zeros(1), sizes]
+        parts = [_everywhere()]
+        sizes = parts[0][len(parts[0]) // 2 + 1 :]
         if quantile := getattr(self._initial, "ppf", getattr(self._initial, "icdf", None)):
             marks = quantile(np.linspace(0.001, 0.999, 21))
             near = sizes[::50] * (marks[-1] - marks[0])
@@ -130,9 +130,8 @@ class Start:
         if np.isfinite(high - low):
             parts.append(np.linspace(low, high, 20_000))
         ends = [end + way * sizes[::10] for end, way in ((low, 1), (high, -1)) if np.isfinite(end)]
-        y = np.concatenate(parts + ends)
-        y = y[(low < y) & (y < high)]
-        return y if (y[1:] > y[:-1]).all() else np.unique(y)
+        y = np.unique(np.concatenate(parts + ends)) if len(parts + ends) > 1 else parts[0]
+        return y[np.searchsorted(y, low, side="right") : np.searchsorted(y, high)]
 
     def _search_closely(self, y: Floats, logs: Floats) -> tuple[Floats, Floats]:
         """Look for a density that is narrow and far from zero, a power of ten at a time."""
@@ -140,23 +139,27 @@ class Start:
         for power in sorted(range(-9, 10), key=abs):
             for fine in (decade * 10.0**power, -decade[::-1] * 10.0**power):
                 fine = fine[(self._domain[0] < fine) & (fine < self._domain[1])]
-                if len(fine) and ((found := self._logs(fine)) > -np.inf).any():
-                    return fine, found
+                if len(fine) and ((found := self._outline(fine))[1] > -np.inf).any():
+                    return found
         self._usable_logs(y, logs)
         raise ValueError(
             "initial is zero wherever it was tried. If it is very narrow, give a frozen "
             "scipy.stats distribution, or one number for a known start."
         )
 
+    def _outline(self, probes: Floats) -> tuple[Floats, Floats]:
+        """Return the probes that matter and their logs, by blocks that stay in the cache."""
+        blocks = np.array_split(probes, -(-len(probes) // _PROBES_AT_ONCE))
+        y, logs = zip(*(_thinned(block, self._logs(block)) for block in blocks), strict=True)
+        return np.concatenate(y), np.concatenate(logs)
+
     def _logs(self, y: Floats) -> Floats:
         """Return the log density, taking NaN for a negative density and none at an exact pole."""
         function = getattr(self._initial, "logpdf", self._initial)
         logs = np.full(len(y), call(function, "initial", len(y), y.copy()), dtype=float)
         if function is self._initial:
-            # Most probes find nothing, and the log of zero is slow.
-            is_zero = logs == 0
-            np.log(logs, out=logs, where=~is_zero)
-            logs[is_zero] = -np.inf
+            # Most blocks find nothing, and the log of zero is slow.
+            logs = np.log(logs) if logs.any() else logs - np.inf
         if np.inf in logs:
             infinite = np.pad(logs == np.inf, 1)
             logs[infinite[1:-1] & ~infinite[:-2] & ~infinite[2:]] = -np.inf
@@ -182,6 +185,8 @@ class Start:
 
 def _thinned(y: Floats, logs: Floats) -> tuple[Floats, Floats]:
     """Drop most of the probes where the density is all but level."""
+    if logs.max() == -np.inf:
+        return np.append(y[:-1:16], y[-1]), np.append(logs[:-1:16], logs[-1])
     steep = (np.abs(np.diff(logs)) > 0.01) | np.diff(np.isfinite(logs)) | np.diff(np.isnan(logs))
     keep = np.append(steep, True)
     keep[1:] |= steep

@@ -15,6 +15,7 @@ from gdsurv.models._fokker_planck._start import Start
 _SIZES = (np.arange(1, 10) * 10.0 ** np.arange(7)[:, None]).ravel()
 _ROUND_NUMBERS = np.concatenate([-_SIZES[::-1], [0.0], _SIZES])
 _TYPICAL = np.array([0.001, 0.5, 0.999])
+_AROUND = np.array([-0.1, 0.0, 0.1])
 _NEGLIGIBLE = 1e-13
 
 
@@ -23,6 +24,9 @@ def surveyed(process: Process, start: Start, first: float, last: float) -> Proce
     if last <= first:
         return process
     states = start.nodes_at(_TYPICAL)
+    if start.point is not None:
+        # A term such as f(t) y shows nothing at a start of zero.
+        states = np.clip(states + (abs(start.point) or 1.0) * _AROUND, *process.domain)
     functions = [term for term in process.terms if term.n_arrays == 1]
     breaks = [find_breaks(partial(_table, f, states=states), first, last) for f in functions]
     walls = _walls(process, start, states[1], scan_times(first, last))
