@@ -14,6 +14,7 @@ SLOW = gd.DiffusionModel(a0=0.0, a1=-0.1, b=0.01, mu2=1e-3, m0=0.2, gamma0=0.001
 TWO = gd.DiffusionModel(
     a0=[0, 0], a1=-np.eye(2), b=np.eye(2), mu2=1e-6 * np.eye(2), m0=[0, 0], gamma0=np.eye(2)
 )
+SENSOR = gd.MonitoredDiffusionModel(a0=0, a1=-100, b1=1, A1=1, B=1, mu2=1e-6, m0=0, gamma0=1)
 X = np.linspace(0, 1, 20_000)[:, None]
 Y = gd.outcome(np.ones(len(X), dtype=bool), np.full(len(X), 150.0))
 FIXED = {"a0": 0.0, "a1": -0.1, "b": 0.01, "mu0": 0.0, "mu2": 1.0, "m0": 0.2, "gamma0": 0.001}
@@ -30,6 +31,7 @@ LONG = {
     "exact": lambda threads: SLOW.simulate(10**6, 150, visits=1e-3, n_threads=threads),
     "system": lambda threads: TWO.simulate(10**4, 150, "euler", 1e-4, n_threads=threads),
     "first exit": lambda threads: gd.FirstExitModel().simulate(10**6, step=1e-4, n_threads=threads),
+    "monitored": lambda threads: SENSOR.simulate(4000, 1000, 100, n_threads=threads),
     "likelihood": lambda threads: latent(threads).fit(X, Y),
     "moments": lambda threads: latent(threads).fit(X[:2], Y[:2]).predict_hazard(X, [1500]),
     "system moments": lambda threads: (

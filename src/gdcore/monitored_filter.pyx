@@ -23,6 +23,7 @@ from gdcore.simd cimport (
 )
 from gdcore.tape cimport Tape, pop, reserve
 from gdcore.vector_math cimport LN2, log
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef struct Tracks:
@@ -42,6 +43,7 @@ cdef struct Tracks:
     double* mean  # these three may be NULL
     double* variance
     double* hazard
+    Watch* watch
 
 
 cdef struct Group:
@@ -406,7 +408,7 @@ cdef bint follow_share(
     lay_out(&work, <vec*>aligned(memory), model)
     expand(&work.series, model, first_step)
     clear(work.pool, work.series.size)
-    while first < data.n and not work.tape.exhausted:
+    while first < data.n and not work.tape.exhausted and goes_on(data.watch):
         follow_group(model, data, first, &work)
         first += n_shares * LANES
     free(work.tape.memory)
@@ -432,7 +434,9 @@ def follow(
     """See monitored_filter.pyi."""
     cdef Monitor model = monitor_from(monitor)
     cdef const double[:, ::1] value = tracks.value
+    cdef Watch watch = new_watch()
     cdef Tracks data
+    data.watch = &watch
     data.n, data.n_terms = terms.shape[0], terms.shape[1]
     data.first_row, data.count = integers(tracks.first_row), integers(tracks.n_rows)
     data.first_time, data.order = integers(tracks.first_time), integers(tracks.order)
@@ -457,6 +461,7 @@ def follow(
         n_exhausted += follow_share(
             &model, &data, share, n_shares, &memory[threadid(), 0], &pools[share, 0] + 1
         )
+    end_watch(&watch)
     if n_exhausted:
         raise MemoryError("A subject's path is too long for the gradient's reverse pass.")
     return pooled.sum(axis=0)

@@ -18,6 +18,7 @@ from gdcore.simd cimport (
 from gdcore.streams cimport (
     Key, Pair, Stream, draw_exponential, draw_normals, key_from, open_stream,
 )
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef enum:
@@ -43,6 +44,7 @@ cdef struct Walkers:
     Py_ssize_t last_step
     const int64_t* first_cut  # NULL if the coefficients are constant
     const double* shares
+    Watch* watch
 
 
 cdef struct Work:
@@ -209,7 +211,7 @@ cdef inline void walk_group(
     cdef mask live = every_lane(), dies
     for step in range(data.first_step, data.last_step):
         live = live & less(<double>step, n_steps)
-        if not any_lane(live):
+        if not (any_lane(live) and goes_on(data.watch)):
             break
         if data.first_cut == NULL:
             dies = cross(model, data, work, &stream, live, &budget, &lived, k, d)
@@ -272,7 +274,9 @@ def walk(
     cdef double[:, ::1] state = walkers.state
     cdef double[::1] death = walkers.death
     cdef double[:, :, ::1] signals = walkers.signals, paths = walkers.paths
+    cdef Watch watch = new_watch()
     cdef Walkers data
+    data.watch = &watch
     data.key, data.n, data.alive = key_from(key), alive.shape[0], &alive[0]
     data.n_steps, data.start = &n_steps[0], &start[0]
     data.state, data.death = &state[0, 0], &death[0]
@@ -296,3 +300,4 @@ def walk(
     cdef Py_ssize_t share
     for share in prange(n_shares, nogil=True, schedule="dynamic", num_threads=n_threads):
         walk_share(&model, &data, share, n_shares, &memory[threadid(), 0])
+    end_watch(&watch)
