@@ -21,6 +21,7 @@ from gdsurv.estimators._joint import JointDiffusionSurvival
 from gdsurv.estimators._life_table._estimator import LifeTableCurve
 from gdsurv.estimators._monitored._estimator import MonitoredDiffusionSurvival
 from gdsurv.estimators._parametric import ParametricSurvival
+from gdsurv.inference._display import Readable
 
 _NO_TEST = {"against": "", "statistic": np.nan, "df": np.nan, "p_value": np.nan, "note": ""}
 # Statistics: as good as zero, and too far below it to be the searches' tolerance.
@@ -73,9 +74,8 @@ def compare(*fits: Any, by: Literal["aic", "bic", "log_likelihood"] = "aic") -> 
     table["converged"] = converged
     tests = [_test(fit, named, has_survey_weights) for fit in named.values()]
     table = table.join(pd.DataFrame(tests, index=table.index))
-    return table.sort_values(
-        ["converged", by], ascending=[False, by != "log_likelihood"], kind="stable"
-    )
+    order = [False, by != "log_likelihood"]
+    return Readable(table.sort_values(["converged", by], ascending=order, kind="stable"))
 
 
 def _named(fits: tuple[Any, ...]) -> dict[Any, LikelihoodEstimator]:
