@@ -4,12 +4,11 @@ import argparse
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from gdsurv.cli import _fit_diffusion, _fit_first_exit, _fit_law, _fit_life_table
+from gdsurv.cli._files import check_outputs
 from gdsurv.plots._canvas import refuse_no_matplotlib
-from gdsurv.reports._page import checked_path
 
 
 def register(commands: Any) -> None:
@@ -24,16 +23,9 @@ def register(commands: Any) -> None:
 
 def _run(fit: Callable[[argparse.Namespace], None], options: argparse.Namespace) -> None:
     """Refuse at once what could not be written later, and keep the warnings for the page."""
-    taken: dict[Path, str] = {}
-    for name in ("file", "exposures", "save", "plot", "report"):
-        if (path := getattr(options, name, None)) is None:
-            continue
-        flag = "FILE" if name == "file" else f"--{name}"
-        if name in ("plot", "report"):
-            refuse_no_matplotlib()
-        if name not in ("file", "exposures") and checked_path(path).resolve() in taken:
-            raise ValueError(f"{flag} would overwrite {taken[path.resolve()]}. Name another file.")
-        taken[path.resolve()] = flag
+    if options.report is not None or getattr(options, "plot", None) is not None:
+        refuse_no_matplotlib()
+    check_outputs(options, ("file", "outcomes", "exposures"), ("save", "plot", "report"))
     options.warnings, show = [], warnings.showwarning
 
     def keep(message: Warning | str, *details: Any, **more: Any) -> None:

@@ -1,6 +1,7 @@
 """What every ``gdsurv fit`` does: its options, the file's outcomes and the report."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,18 @@ import pandas as pd
 from gdsurv._typing import Floats, Table
 from gdsurv._warnings import warn
 from gdsurv.cli import _options
-from gdsurv.cli._tables import read_times, take_logarithms
+from gdsurv.cli._files import add_file_options, read_file
+from gdsurv.cli._tables import (
+    add_date_options,
+    event_column,
+    read_entry,
+    read_times,
+    take_logarithms,
+    with_codes,
+    with_times,
+)
 from gdsurv.cli._text import as_json
 from gdsurv.data._columns import Columns
-from gdsurv.data._files import read_csv
 from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import check_outcomes, event_equals, read_weights, structured
 from gdsurv.data._summaries import is_summary
@@ -36,7 +45,7 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN[=VALUE]",
         help="a 0/1, true/false or yes/no column, or any column and its value for the event",
     )
-    add("--entry", metavar="COLUMN", help="the time of delayed entry")
+    add("--entry", metavar="COLUMN|TIME", help="the time of delayed entry")
     add("--weights", metavar="COLUMN", help="counts or survey weights")
     for flag, text in (
         ("--covariates", "columns that act on the risk"),
@@ -52,6 +61,8 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
     )
     add_constraints(parser)
     add_outputs(parser)
+    add_date_options(parser)
+    add_file_options(parser)
 
 
 def add_constraints(parser: argparse.ArgumentParser) -> None:
@@ -102,12 +113,37 @@ def cause_codes(causes: list[tuple[str, str]]) -> dict[str, tuple[str, int]]:
     }
 
 
-def read(options: argparse.Namespace, ids: list[str], used: list[str]) -> pd.DataFrame:
-    """Read the file, with `ids` as text, and take any logarithms of the columns `used`."""
-    table = read_csv(options.file, as_text=ids)
-    if "entry" in table and options.entry is None:
+def outcome_columns(options: argparse.Namespace) -> list[str]:
+    """Return the names under which the file may hold its outcomes, weights and first dates."""
+    names = [options.time, options.event.partition("=")[0], options.entry or "entry"]
+    return [name for name in (*names, options.weights, options.since) if name]
+
+
+def read(
+    options: argparse.Namespace, ids: Sequence[str] = (), times: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Read a file with a row per subject or spell, whose `times` are by default in --time."""
+    times = times or [options.time]
+    table, codes = read_file(
+        options.file,
+        options,
+        ["id", *ids, *times, *options.covariates, *outcome_columns(options)],
+        required=[*times, *options.covariates],
+        text=ids,
+        sheet=options.sheet,
+    )
+    table = with_codes(table, codes, options, times)
+    table = with_times(table, options, [*times, options.entry], options.time_divisor)
+    return prepare(table, options, ids, options.covariates)
+
+
+def prepare(
+    table: pd.DataFrame, options: argparse.Namespace, ids: Sequence[str], used: Sequence[str]
+) -> pd.DataFrame:
+    """Check that the columns are there, and take any logarithms of those `used`."""
+    if "entry" in table and options.entry is None and options.since != "entry":
         warn("The file's column 'entry' is not used. For delayed entry, add --entry entry.")
-    for name in ids + used:
+    for name in (*ids, *used):
         if not is_summary(name, list(table)):
             Columns(table).position(name)
     take_logarithms(table, options.log, used)
@@ -129,9 +165,7 @@ def read_outcomes(
 ) -> tuple[Any, Floats | None]:
     """Return `y`, its fields named after the file's columns so that errors name those."""
     columns = Columns(table)
-    name, _, value = options.event.partition("=")
-    if options.event in columns.names:
-        name, value = options.event, ""
+    name, value = event_column(table, options)
     if name == options.time or "entry" in (name, options.time):
         raise ValueError("--event and --time must be two columns, and neither named 'entry'.")
     if causes and value:
@@ -148,7 +182,7 @@ def read_outcomes(
         event = coded
     time = read_times(table, options.time, options.time_divisor)
     entry = (
-        None if options.entry is None else read_times(table, options.entry, options.time_divisor)
+        None if options.entry is None else read_entry(table, options.entry, options.time_divisor)
     )
     checked = check_outcomes(
         event != 0 if causes else event, time, entry, names=(name, options.time, options.entry)

@@ -3,6 +3,8 @@
 import argparse
 from typing import Any
 
+import pandas as pd
+
 from gdsurv import JointDiffusionSurvival, LatentDiffusionSurvival
 from gdsurv.cli import _options
 from gdsurv.cli._fit_common import (
@@ -10,12 +12,17 @@ from gdsurv.cli._fit_common import (
     add_shared_options,
     cause_codes,
     constraints,
+    outcome_columns,
+    prepare,
     read,
     read_outcomes,
     read_rows,
     report,
 )
-from gdsurv.cli._tables import read_times
+from gdsurv.cli._layouts import add_layout_options, has_own_times, read_visits
+from gdsurv.cli._tables import event_column, read_times, with_times
+from gdsurv.data._cohorts._ids import refuse_subjects
+from gdsurv.data._cohorts._intervals import from_start_stop
 
 _AS_GIVEN = ("markers", "origin", "diagonal", "hidden", "factors", "loading", "strata")
 
@@ -37,6 +44,7 @@ def register(models: Any) -> None:
     )
     _add_structure_options(joint)
     add_causes(joint)
+    add_layout_options(joint)
     joint.set_defaults(run=_fit_joint)
     latent = models.add_parser("latent", help="event times alone; one row per subject")
     latent.set_defaults(run=_fit_latent)
@@ -87,13 +95,46 @@ def _add_time_options(parser: argparse.ArgumentParser) -> None:
     _options.add_scheme(parser)
 
 
+def _read_joint(options: argparse.Namespace, covariates: list[str]) -> pd.DataFrame:
+    subject, time = options.subject, options.visit_time
+    others = [*covariates, *filter(None, [options.strata]), *outcome_columns(options)]
+    table = read_visits(options, subject, [time, *options.markers], others)
+    # Where both files have a column of the outcome's name, the outcomes' own is meant.
+    for role in ("time", "event", "entry", "weights"):
+        name, equals, value = (getattr(options, role) or "").partition("=")
+        if f"{name}_outcome" in table:
+            setattr(options, role, f"{name}_outcome{equals}{value}")
+    dated = [time if has_own_times(options, time) else None, options.time, options.entry]
+    table = with_times(table, options, dated, options.time_divisor)
+    if options.layout == "start-stop":
+        for name in (time, options.time):
+            read_times(table, name, 1.0)
+        table = from_start_stop(
+            table,
+            subject=subject,
+            start=time,
+            stop=options.time,
+            event=event_column(table, options)[0],
+            carried=options.carried,
+        )
+    table = prepare(table, options, [subject, time], options.markers + covariates)
+    if options.entry is None:
+        refuse_subjects(
+            table[subject],
+            table[[time, *options.markers]].isna().all(axis="columns")
+            & ~table[subject].duplicated(keep=False),
+            "There is an outcome but no visit",
+            "They still count: say when follow-up began, as --entry COLUMN or --entry 0.",
+        )
+    return table
+
+
 def _fit_joint(options: argparse.Namespace) -> None:
     acting: dict[str, Any] = {
         name: list(dict.fromkeys(getattr(options, name)))
         for name in ("covariates", "drift_covariates", "start_covariates")
     }
-    numbers = options.markers + [name for names in acting.values() for name in names]
-    table = read(options, [options.subject], numbers)
+    table = _read_joint(options, [name for names in acting.values() for name in names])
     causes = cause_codes(options.causes)
     y, weights = read_outcomes(table, options, causes)
     table[options.visit_time] = read_times(
@@ -108,14 +149,14 @@ def _fit_joint(options: argparse.Namespace) -> None:
         **_settings(options),
     ).fit(table, y, weights)
     first_rows = ~table[options.subject].duplicated().to_numpy()
-    counts = {"subjects": int(first_rows.sum()), "visits": len(table)}
+    counts = {"subjects": int(first_rows.sum()), "visits": int(table[options.visit_time].count())}
     markers = ", ".join(f"log({name})" if name in options.log else name for name in options.markers)
     counts["events"] = int((y[y.dtype.names[0]][first_rows] != 0).sum())
     report(estimator, options, f"Joint diffusion model of {markers}", counts, (table, y, weights))
 
 
 def _fit_latent(options: argparse.Namespace) -> None:
-    table = read(options, [], options.covariates)
+    table = read(options)
     y, weights = read_outcomes(table, options, {})
     X = read_rows(table, options, options.time)
     estimator = LatentDiffusionSurvival(**_settings(options)).fit(X, y, weights)

@@ -24,7 +24,7 @@ def register(models: Any) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    table = common.read(options, [], options.covariates)
+    table = common.read(options)
     y, weights = common.read_outcomes(table, options, {})
     X = common.read_rows(table, options, options.time)
     estimator = FirstExitSurvival(

@@ -20,7 +20,7 @@ from gdsurv._typing import Floats, Table
 from gdsurv._warnings import warn
 from gdsurv.cli import _fit_common as common
 from gdsurv.cli import _options
-from gdsurv.cli._tables import read_times
+from gdsurv.cli._tables import read_entry, read_times
 from gdsurv.data._columns import Columns
 from gdsurv.data._messages import first_few
 from gdsurv.estimators._base import SurvivalEstimator
@@ -75,7 +75,10 @@ def _run(options: argparse.Namespace) -> None:
     if options.records:
         _refuse_unused(options, "records", ("time", "event", "entry", "causes"), 4)
         options.entry = options.records[0]
-    table = common.read(options, list(filter(None, [options.subject])), options.covariates)
+        if options.since is not None:
+            raise ValueError("--records takes ages. For dates, use --entry, --time and --event.")
+    ids = list(filter(None, [options.subject]))
+    table = common.read(options, ids, options.records or options.interval)
     y, weights, causes = _outcomes(table, options)
     X = common.read_rows(
         table, options, None if options.records or options.interval else options.time
@@ -159,7 +162,11 @@ def _outcomes(
         lower, upper = options.interval
         ends = Columns(table)[upper]
         table = table.assign(**{upper: ends.mask(ends.isin([float("inf"), "inf", "Inf"]))})
-        entry = None if options.entry is None else column(options.entry)
+        entry = (
+            None
+            if options.entry is None
+            else read_entry(table, options.entry, options.time_divisor)
+        )
         y = interval_outcome(
             column(lower, allow_missing=True), column(upper, allow_missing=True), entry
         )

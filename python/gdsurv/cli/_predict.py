@@ -1,4 +1,4 @@
-"""``gdsurv predict``: from a saved fit and a CSV file to a table of forecasts."""
+"""``gdsurv predict``: from a saved fit and a file to a table of forecasts."""
 
 import argparse
 import contextlib
@@ -17,10 +17,21 @@ from gdsurv import (
 )
 from gdsurv._typing import Floats
 from gdsurv.cli import _options
-from gdsurv.cli._tables import read_times, take_logarithms
+from gdsurv.cli._files import add_file_options, check_outputs, read_file
+from gdsurv.cli._layouts import LAYOUT_OPTIONS, add_layout_options, has_own_times, read_visits
+from gdsurv.cli._tables import (
+    add_date_options,
+    is_number_option,
+    read_entry,
+    read_times,
+    take_logarithms,
+    with_codes,
+    with_times,
+)
+from gdsurv.data._cohorts._intervals import without_carried
 from gdsurv.data._columns import Columns, as_numbers, as_times
 from gdsurv.data._covariates import Feature
-from gdsurv.data._files import read_csv, write_csv
+from gdsurv.data._files import write_csv
 from gdsurv.estimators._rows import RowEstimator
 from gdsurv.saving._file import Preparation, read_model
 
@@ -63,10 +74,14 @@ def register(commands: Any) -> None:
         add(flag, type=parse, action="extend", default=[], metavar=metavar, help=text)
     add("--horizon", type=float, metavar="TIME", help="with --cohort: restrict life expectancy")
     add("--out", type=Path, metavar="FILE", help="default: standard output")
+    add_layout_options(parser)
+    add_date_options(parser)
+    add_file_options(parser)
     parser.set_defaults(run=_run)
 
 
 def _run(options: argparse.Namespace) -> None:
+    check_outputs(options, ("model", "file", "outcomes"), ("out",))
     estimator, preparation = read_model(options.model)
     given = [name for name in (*_BY_ROW, *_FOR_COHORT, "cohort") if getattr(options, name)]
     given += ["horizon"] * (options.horizon == 0)
@@ -76,8 +91,10 @@ def _run(options: argparse.Namespace) -> None:
     if isinstance(estimator, MonitoredDiffusionSurvival):
         raise ValueError("This is a monitored model. Open it in Python, with gdsurv.load.")
     if not isinstance(estimator, JointDiffusionSurvival):
-        if given:
-            raise ValueError(f"--{given[0]} needs a joint model, and this one is survival-only.")
+        for name in given + [name for name in LAYOUT_OPTIONS if getattr(options, name)]:
+            raise ValueError(
+                f"--{name.replace('_', '-')} needs a joint model, and this one is survival-only."
+            )
         result = _predict_rows(estimator, preparation, options)
     else:
         for name in (name for name in _SURVIVAL_ONLY if getattr(options, name)):
@@ -109,7 +126,17 @@ def _predict_rows(
 ) -> pd.DataFrame:
     first = estimator._causes[0].last if isinstance(estimator, CompetingRisks) else estimator
     features = () if isinstance(first, LifeTableCurve) else first._encoder.features
-    table = read_csv(options.file, as_text=["id", *_text_columns(features)])
+    labels, text = [f.label for f in features], _text_columns(features)
+    table, codes = read_file(
+        options.file,
+        options,
+        [*labels, options.age, options.since],
+        required=labels,
+        text=["id", *text],
+        sheet=options.sheet,
+    )
+    table = with_codes(table, codes, options, [name for name in labels if name not in text])
+    table = with_times(table, options, [options.age], preparation.time_divisor)
     take_logarithms(table, preparation.log, preparation.log)
     X = pd.DataFrame({f.column: Columns(table)[f.label] for f in features}, index=table.index)
     rows = table["id"] if "id" in table else pd.Series(np.arange(len(table)) + 1, name="row")
@@ -155,25 +182,32 @@ def _predict_joint(
 ) -> pd.DataFrame:
     form, structure, times = estimator._design.form, estimator._structure, options.times
     features = [*form.encoder.features, *filter(None, [form.strata])]
-    table = read_csv(options.file, as_text=[str(form.subject), *_text_columns(features)])
-    for name in (form.subject, form.time):
+    subject, time, entry = str(form.subject), str(form.time), preparation.entry or "entry"
+    text = _text_columns(features)
+    table = read_visits(
+        options,
+        subject,
+        [time, *map(str, form.markers)],
+        [*(f.label for f in features), entry, *filter(None, [options.since])],
+        text,
+    )
+    for name in (subject, time):
         Columns(table).position(name)
-    parts = [table[[form.subject, form.time]].copy()]
+    parts = [table[[subject, time]].copy()]
     take_logarithms(table, preparation.log, preparation.log)
-    times_of = {form.time: form.time}
-    if estimator._enters_before_visits:
-        times_of["entry"] = preparation.entry or "entry"
-        if times_of["entry"] not in table:
-            raise ValueError(
-                f"In the fit, subjects entered before their first visit, so the file needs the "
-                f"column {times_of['entry']!r}. Where entry is the first visit, repeat its time."
-            )
-    divided = {
-        name: read_times(table, source, preparation.time_divisor, allow_missing=True)
-        for name, source in times_of.items()
-    }
-    for name, values in divided.items():
-        table[name] = values
+    waits = estimator._enters_before_visits
+    if waits and entry not in table and not is_number_option(table, entry):
+        raise ValueError(
+            f"In the fit, subjects entered before their first visit, so the file needs the "
+            f"column {entry!r}. Where entry is the first visit, repeat its time."
+        )
+    dated = [time if has_own_times(options, time) else None, entry if waits else None]
+    table = with_times(table, options, dated, preparation.time_divisor)
+    entries = {"entry": read_entry(table, entry, preparation.time_divisor)} if waits else {}
+    table[time] = read_times(table, time, preparation.time_divisor, allow_missing=True)
+    table = table.assign(**entries)
+    if options.carried:
+        table = without_carried(table, subject, time, options.carried)
     if options.cohort:
         return _project(estimator, table, preparation, options)
 

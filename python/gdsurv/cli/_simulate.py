@@ -9,7 +9,8 @@ import pandas as pd
 from gdsurv import DiffusionModel
 from gdsurv.cli import _options
 from gdsurv.data._columns import Columns, as_numbers
-from gdsurv.data._files import read_csv, write_csv
+from gdsurv.data._files import write_csv
+from gdsurv.data._tables._reading import read_table
 
 _MODEL_OF_1986 = {
     "a0": 0.02,
@@ -83,7 +84,7 @@ def read_people(options: argparse.Namespace) -> pd.DataFrame | None:
         raise ValueError("Give --people and --coef together: the covariates and their effects.")
     if options.people is None:
         return None
-    table = Columns(read_csv(options.people))
+    table = Columns(read_table(options.people, [name for name, _ in options.coef]))
     columns = {name: as_numbers(table[name], f"Column {name!r}") for name, _ in options.coef}
     return pd.DataFrame(columns, index=range(table.n_rows))
 

@@ -1,13 +1,82 @@
 """What `fit` and `predict` both do to a file's columns."""
 
-from collections.abc import Collection, Hashable
+import argparse
+import re
+from collections.abc import Collection, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from gdsurv._typing import Floats
 from gdsurv.data._columns import Columns, as_numbers
+from gdsurv.data._dates import DAYS_IN, dates_to_times, looks_like_date
 from gdsurv.data._messages import refuse_rows
+
+_NUMBER = re.compile(r"\d+\.?\d*")
+
+
+def add_date_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `with_times` follows."""
+    add = parser.add_argument_group("dates in place of times").add_argument
+    add(
+        "--since",
+        "--birth",
+        metavar="COLUMN|DATE",
+        help="the times are dates, counted from this: birth for ages, or entry for durations",
+    )
+    add("--unit", choices=list(DAYS_IN), help="of the time since then; default: years")
+    add(
+        "--dates",
+        metavar="FORMAT",
+        help="dmy or mdy; excel, excel1904, stata, sas or unix for numbers; or as in %%d/%%m/%%y",
+    )
+
+
+def with_times(
+    table: pd.DataFrame, options: argparse.Namespace, names: Iterable[str | None], divisor: float
+) -> pd.DataFrame:
+    """Return the table with any dates in these columns as times."""
+    if options.since is None:
+        if options.unit or options.dates:
+            raise ValueError("--unit and --dates only go with --since COLUMN, or --birth COLUMN.")
+        return table
+    if divisor != 1:
+        raise ValueError("--time-divisor cannot go with dates, which become years. See --unit.")
+    columns = [name for name in names if name and not is_number_option(table, name)]
+    unit = options.unit or "years"
+    return dates_to_times(table, columns, options.since, unit=unit, format=options.dates)
+
+
+def is_number_option(table: pd.DataFrame, text: str) -> bool:
+    """Tell whether an option gives one time for everyone, and not a column."""
+    return text not in table and _NUMBER.fullmatch(text) is not None
+
+
+def read_entry(table: pd.DataFrame, text: str, divisor: float) -> Floats:
+    """Read --entry: a column in the file's unit, or one number in the model's."""
+    if is_number_option(table, text):
+        return np.full(len(table), float(text))
+    return read_times(table, text, divisor)
+
+
+def event_column(table: pd.DataFrame, options: argparse.Namespace) -> tuple[str, str]:
+    """Split --event into the column and any value."""
+    name, _, value = options.event.partition("=")
+    return (options.event, "") if options.event in table else (name, value)
+
+
+def with_codes(
+    table: pd.DataFrame, codes: pd.DataFrame, options: argparse.Namespace, numeric: Iterable[str]
+) -> pd.DataFrame:
+    """Put back the codes of labelled columns that must be numbers, or whose codes are named."""
+    names = list(numeric)
+    if hasattr(options, "event"):
+        event, value = event_column(table, options)
+        values = [value, *(text for _, text in getattr(options, "causes", []))]
+        if event in codes:
+            labels = {label.lower() for label in table[event].cat.categories}
+            names += [event] * labels.isdisjoint(text.strip().lower() for text in values)
+    return table.assign(**{name: codes[name] for name in names if name in codes})
 
 
 def take_logarithms(
@@ -32,6 +101,10 @@ def read_times(
     """Read a column of times in the model's unit."""
     if not 0 < divisor < np.inf:
         raise ValueError(f"--time-divisor must be positive, not {divisor:g}.")
-    return (
-        as_numbers(Columns(table)[name], f"Column {name!r}", allow_missing=allow_missing) / divisor
-    )
+    column = Columns(table)[name]
+    if column.dtype.kind in "OM" and any(map(looks_like_date, column.dropna().iloc[:1])):
+        raise ValueError(
+            f"Column {name!r} holds dates. Add --birth COLUMN for ages, or --since COLUMN for the "
+            "time since entry."
+        )
+    return as_numbers(column, f"Column {name!r}", allow_missing=allow_missing) / divisor

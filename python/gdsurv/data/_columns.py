@@ -89,6 +89,14 @@ class Columns:
         return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
 
 
+def as_frame(table: Table) -> pd.DataFrame:
+    """Return a copy of any table as a pandas frame. One that is so already keeps its index."""
+    if isinstance(table, pd.DataFrame):
+        return table.copy()
+    columns = Columns(table)
+    return columns.take(np.arange(columns.n_rows))
+
+
 def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats:
     """Read a column as finite doubles, or NaN where allowed. `name` opens any error."""
     series = as_series(values, name)

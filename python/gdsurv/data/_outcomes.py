@@ -13,7 +13,7 @@ from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._columns import as_numbers, as_series, as_times, one_per_row
 from gdsurv.data._messages import first_few, refuse_rows
 
-_EVENT_WORDS = {
+EVENT_WORDS = {
     **dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), True),
     **dict.fromkeys(("0", "0.0", "-0.0", "false", "f", "no", "n"), False),
 }
@@ -221,7 +221,7 @@ def event_equals(values: Any, text: str, name: str) -> Flags:
     def meaning(value: Any) -> Any:
         word = str(value).strip().lower()
         try:
-            return float(_EVENT_WORDS.get(word, word))
+            return float(EVENT_WORDS.get(word, word))
         except ValueError:
             return word
 
@@ -280,7 +280,7 @@ def read_events(values: Any, name: str) -> Flags:
     if series.dtype == np.bool_:
         return series.to_numpy(dtype=bool)
     codes, levels = _event_codes(series, name)
-    meanings = [_EVENT_WORDS.get(str(level).strip().lower()) for level in levels]
+    meanings = [EVENT_WORDS.get(str(level).strip().lower()) for level in levels]
     found = sorted(levels, key=str)
     refuse_rows(
         np.array([meaning is None for meaning in meanings], dtype=bool)[codes],

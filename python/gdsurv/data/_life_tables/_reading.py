@@ -20,7 +20,7 @@ from gdsurv.data._life_tables._soa import export_drafts, is_export, xtbml_drafts
 from gdsurv.data._life_tables._table import LifeTable
 from gdsurv.data._life_tables._titles import Labels, sexes_named
 from gdsurv.data._messages import first_few
-from gdsurv.data._sheets._opening import open_file
+from gdsurv.data._sheets._opening import open_sheets, reading
 
 _File: TypeAlias = str | os.PathLike[str]
 
@@ -40,8 +40,8 @@ def read_life_table(
     Parameters
     ----------
     path : path or pair of paths
-        Delimited or aligned text, an .xlsx or .xls workbook, or XTbML. A pair is a file of deaths
-        and one of exposures.
+        Delimited or aligned text, XTbML, or any other format that `read_table` opens. A pair is a
+        file of deaths and one of exposures.
     year : int or str, optional
         A year, or a period such as "2022-2024". Needed if the file holds several. If the file
         states none, it labels the table.
@@ -62,7 +62,7 @@ def read_life_table(
         If the file holds no table, several that match, or one that is ambiguous or contradicts
         itself. The message lists the choices or names the cause.
     ImportError
-        If the file is a workbook and the ``cli`` extra is not installed.
+        If the format needs the ``cli`` extra, and that is not installed.
 
     See Also
     --------
@@ -142,8 +142,8 @@ def _files(path: Any, exposures: Any) -> list[Path]:
 
 
 def _drafts(path: Path, hint: str) -> list[Draft]:
-    with about(str(path)):
-        content = open_file(path)
+    with reading(path):
+        content = open_sheets(path)
         if not isinstance(content, list):
             return xtbml_drafts(content)
         drafts = []

@@ -55,14 +55,15 @@ def decimal_marks(
 ) -> list[str | None]:
     """Return each column's decimal mark, from itself or else its neighbours; None if in doubt."""
     texts = [[cell for cell in column if isinstance(cell, str)] for column in columns]
-    shown = [_shown_marks(column) for column in texts]
+    shown = [shown_marks(column) for column in texts]
     elsewhere = set().union(*shown) or set().union(*map(_hinted_marks, texts))
     usual = {"."} if delimiter == "," else set()
     candidates = [own or elsewhere or usual for own in shown]
     return [min(marks) if len(marks) == 1 else None for marks in candidates]
 
 
-def _shown_marks(texts: Sequence[str]) -> set[str]:
+def shown_marks(texts: Sequence[str]) -> set[str]:
+    """Return the decimal marks of those numbers that have only one reading."""
     readings = ([mark for mark in _NUMBER if _match(text, mark)] for text in texts)
     return {marks[0] for marks in readings if len(marks) == 1}
 

@@ -2,26 +2,77 @@
 
 from __future__ import annotations
 
+import gzip
+import io
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, cast
 from xml.etree import ElementTree
 
+from gdsurv._warnings import about
+from gdsurv.data._sheets._frames import frame_as_sheet
+from gdsurv.data._sheets._libraries import refusing_damage
+from gdsurv.data._sheets._limits import TooLargeError, check_bytes, check_shape, read_limited
 from gdsurv.data._sheets._sheet import Sheet
+from gdsurv.data._sheets._stored import Stored, read_stored
 from gdsurv.data._sheets._text import decode, split_text
 from gdsurv.data._sheets._workbooks import is_workbook, read_workbook
 
+_MOST_SEXES = 3
 
-def open_file(path: Path) -> list[Sheet] | ElementTree.Element:
-    """Return the sheets of a workbook or a text file, or the root of an XML file."""
-    data = path.read_bytes()
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in the refusals and warnings that arise within."""
+    with about(str(path)):
+        try:
+            yield
+        except TooLargeError as error:
+            raise ValueError(str(error)) from None
+        except MemoryError:
+            raise ValueError(
+                "It is damaged, or too large for the memory here. Keep only the rows and columns "
+                "that you need."
+            ) from None
+
+
+def open_file(
+    path: Path, encoding: str | None = None
+) -> str | list[Sheet] | Stored | ElementTree.Element:
+    """Return a file's text, a workbook's sheets, a table of typed columns, or the root of XML."""
+    check_bytes(path.stat().st_size)
+    with path.open("rb") as file:
+        data = read_limited(file)
+    if data.startswith(b"\x1f\x8b"):
+        with refusing_damage("It is a damaged gzip file"):
+            data = read_limited(cast(IO[bytes], gzip.open(io.BytesIO(data))), len(data))  # noqa: SIM115
     if is_workbook(data):
         return read_workbook(data)
-    text = decode(data)
-    if not text.strip():
-        raise ValueError("It is empty.")
+    if (stored := read_stored(data, encoding)) is not None:
+        return stored
+    text = decode(data, encoding)
+    if not text or text.isspace():
+        raise ValueError("It is empty, with no rows.")
     if re.match(r"\s*<(?:[?!]|[A-Za-z][^<>]*>\s*<)", text):
         return _parse_xml(text.strip())
-    return [split_text(text)]
+    return text
+
+
+def open_sheets(path: Path) -> list[Sheet] | ElementTree.Element:
+    """Return any file as grids of cells, or the root of an XML file."""
+    content = open_file(path)
+    if isinstance(content, Stored):
+        check_shape(*content.frame.shape, is_sheet=True)
+        # An age keeps its number, even if its label is "under one year".
+        named = {
+            name: content.frame[name].map(lambda code, own=labels: own.get(code, code))
+            for name, labels in content.labels.items()
+            if content.frame[name].nunique() <= _MOST_SEXES
+        }
+        return [frame_as_sheet(content.frame.assign(**named))]
+    return [split_text(content)] if isinstance(content, str) else content
 
 
 def _parse_xml(text: str) -> ElementTree.Element:

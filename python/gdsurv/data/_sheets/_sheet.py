@@ -11,6 +11,8 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from gdsurv.data._sheets._limits import check_shape
+
 # A number only where the source stored one. An empty cell is "".
 Cell: TypeAlias = str | float
 
@@ -29,12 +31,14 @@ class Sheet:
 
 def padded(rows: Iterable[list[Cell]]) -> list[list[Cell]]:
     """Make rows as long as the longest, not counting empty cells at its end."""
-    rows = list(rows)
+    kept, width = [], 0
     for row in rows:
         while row and row[-1] == "":
             row.pop()
-    width = max(map(len, rows), default=0)
-    return [row + [""] * (width - len(row)) for row in rows]
+        width = max(width, len(row))
+        kept.append(row)
+        check_shape(len(kept), width, is_sheet=True)
+    return [row + [""] * (width - len(row)) for row in kept]
 
 
 def as_cell(value: object) -> Cell:

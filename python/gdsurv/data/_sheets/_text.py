@@ -6,9 +6,12 @@ import codecs
 import csv
 import io
 import re
+import statistics
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from gdsurv._warnings import warn
+from gdsurv.data._sheets._limits import check_shape, check_sheet_cells
 from gdsurv.data._sheets._numbers import is_number
 from gdsurv.data._sheets._sheet import Cell, Sheet, padded
 
@@ -20,41 +23,75 @@ _MARKS = {
 # From the least likely to be there for another reason to the most.
 _DELIMITERS = "\t;|, "
 _SAMPLED_LINES = 400
-_TWO_NUMBERS = re.compile(r"[^:]*\d[\s;|]+\d[^:]*")
+_SAMPLED_WIDTH = 500
+_TWO_NUMBERS = re.compile(r"\d[\s;|]+\d")
+# Western words seldom have three accents in a row, and never a byte that is not defined.
+_OTHER_SCRIPT = re.compile(r"[^\0-\x7f]{3,20}|\ufffd")
 _WORD = re.compile(r'"[^"]*"|(?:(?i:under|<) )?\S+(?: (?:and|or) [a-z]+| \+(?!\S))?')
 
 
-def decode(data: bytes) -> str:
-    """Read bytes as UTF-8, -16 or -32, or else as Windows-1252."""
-    encoding = next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Read bytes as UTF-8, -16 or -32, or else as `encoding` or Windows-1252."""
+    wide = next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
     even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    if encoding is None and max(even, odd) > len(data[:2000]) / 4:
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    if wide is None and max(even, odd) > len(data[:2000]) / 4:
+        wide = "utf-16-be" if even > odd else "utf-16-le"
+    stated = wide or (None if data.startswith(codecs.BOM_UTF8) else encoding)
     try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise ValueError(f"It is not valid {encoding.upper()} text. Save it again.") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text, is_guess = data.decode(stated or "utf-8"), False
+    except LookupError:
+        raise ValueError(f"{encoding!r} is not an encoding. Give one such as 'cp1250'.") from None
+    except UnicodeError:
+        if stated:
+            raise ValueError(f"It is not valid {stated.upper()} text. Save it again.") from None
+        text, is_guess = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
     text = text.rstrip("\0\x1a")
-    if re.search(r"[\0-\x08]", text):
-        raise ValueError("It is neither text nor an Excel workbook. Save it as CSV or .xlsx.")
-    return re.sub(r"\r+\n|\r", "\n", re.sub("[\ufeff\u200b]", "", text))
+    if any(chr(code) in text for code in range(9)):
+        raise ValueError(
+            "It is neither text nor an Excel, Parquet, Stata, SAS or SPSS file. Save it as CSV."
+        )
+    if is_guess and (odd_word := _OTHER_SCRIPT.search(text)):
+        warn(
+            f"It is not UTF-8, and as Windows-1252 it has {odd_word[0]!r}. If that is wrong, save "
+            "it as UTF-8, or state its encoding (--encoding)."
+        )
+    text = text.replace("\ufeff", "").replace("\u200b", "")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def split_text(text: str) -> Sheet:
     """Split text at the delimiter that sets its numbers apart."""
+    check_shape(text.count("\n"), 1, is_sheet=True)
     lines = text.split("\n")
-    sample = "\n".join(lines[:: 1 + len(lines) // _SAMPLED_LINES])
-    scores = {each: sum(map(_is_record, _split(sample, each))) for each in _DELIMITERS}
-    delimiter = next(each for each in scores if 2 * scores[each] >= max(scores.values()))
+    delimiter = find_delimiter(lines[:: 1 + len(lines) // _SAMPLED_LINES]) or " "
+    check_sheet_cells(len(lines) + text.count(delimiter))
     return Sheet(padded(_split(text, delimiter)), delimiter=delimiter)
+
+
+def find_delimiter(lines: Sequence[str]) -> str | None:
+    """Return the one that sets most numbers apart in lines of one width; None for one column."""
+    lines = [line[:_SAMPLED_WIDTH] for line in lines if line.strip()]
+    scores = {}
+    for delimiter in _DELIMITERS:
+        rows = [row for row in _split("\n".join(lines), delimiter) if len(row) - row.count("") > 1]
+        if rows:
+            width = statistics.mode(map(len, reversed(rows)))
+            cells = [str(cell) for row in rows if len(row) == width for cell in row]
+            others = [cell for cell in cells if not is_number(cell)]
+            score = len(cells) - len(others) - sum(map(_is_two_numbers, others))
+            if score > 0 or (delimiter != " " and 2 * len(rows) > len(lines)):
+                scores[delimiter] = score
+    return max(scores, key=scores.__getitem__, default=None)
 
 
 def _is_record(row: Sequence[Cell]) -> bool:
     others = [str(cell) for cell in row if not is_number(cell)]
     filled = len(row) - row.count("")
-    return filled > 1 and len(others) < len(row) and not any(map(_TWO_NUMBERS.fullmatch, others))
+    return filled > 1 and len(others) < len(row) and not any(map(_is_two_numbers, others))
+
+
+def _is_two_numbers(text: str) -> bool:
+    return ":" not in text and _TWO_NUMBERS.search(text) is not None
 
 
 def _split(text: str, delimiter: str) -> list[list[Cell]]:

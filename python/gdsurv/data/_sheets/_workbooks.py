@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-import importlib
 import io
-import warnings
-from collections.abc import Callable
+import re
+import zipfile
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+from gdsurv._warnings import warn
+from gdsurv.data._sheets._libraries import library, refusing_damage
+from gdsurv.data._sheets._limits import check_bytes, check_sheet_cells
 from gdsurv.data._sheets._sheet import Cell, Sheet, as_cell, padded
 
+_UNCALCULATED = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
 _ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -20,24 +24,25 @@ def is_workbook(data: bytes) -> bool:
 
 def read_workbook(data: bytes) -> list[Sheet]:
     """Return the visible sheets of an .xlsx or .xls file."""
-    read: Callable[[Any, bytes], list[Sheet]]
-    name, read = ("openpyxl", _read_xlsx) if data.startswith(_ZIP) else ("xlrd", _read_xls)
-    try:
-        library = importlib.import_module(name)
-    except ImportError as error:
-        raise ImportError(
-            f"Reading this workbook needs {name}. Install it, or gdsurv's 'cli' extra."
-        ) from error
-    try:
-        with warnings.catch_warnings():
-            # openpyxl warns of the styles and extensions that it could not write back.
-            warnings.filterwarnings("ignore", module="openpyxl")
-            return read(library, data)
-    except Exception as error:  # Damage surfaces as almost any exception.
-        raise ValueError(
-            f"It is damaged, has a password, or is not an Excel workbook ({error}). "
-            "Save it again as .xlsx or CSV."
-        ) from error
+    is_zip = data.startswith(_ZIP)
+    reader = library("openpyxl" if is_zip else "xlrd", "workbook")
+    with refusing_damage(
+        "It is damaged, has a password, or is not an Excel workbook",
+        "Unpack it if it is an archive, or save it again as .xlsx or CSV.",
+    ):
+        lacks_values = is_zip and _has_uncalculated_formulas(data)
+        sheets = (_read_xlsx if is_zip else _read_xls)(reader, data)
+    if lacks_values:
+        warn("Some formulas have no saved value, and are read as empty. Save it in a spreadsheet.")
+    return sheets
+
+
+def _has_uncalculated_formulas(data: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        # zipfile never unpacks more than a part claims to hold.
+        check_bytes(sum(part.file_size for part in archive.infolist()), len(data))
+        parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+        return any(b"<f>" in part and _UNCALCULATED.search(part) for part in parts)
 
 
 def _read_xlsx(openpyxl: Any, data: bytes) -> list[Sheet]:
@@ -48,18 +53,22 @@ def _read_xlsx(openpyxl: Any, data: bytes) -> list[Sheet]:
             return f"{100 * stored:.15e}%"
         return stored
 
+    n_cells = 0
+
+    def rows(sheet: Any) -> Iterator[list[Cell]]:
+        nonlocal n_cells
+        # The stored size may be far too small, or far too large.
+        sheet.reset_dimensions()
+        for row in sheet.rows:
+            check_sheet_cells(n_cells := n_cells + len(row))
+            yield ["" if cell.value is None else value(cell) for cell in row]
+
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    sheets = []
-    for sheet in book.worksheets:
-        if sheet.sheet_state == "visible":
-            # Some programs store a size that is too small.
-            sheet.reset_dimensions()
-            sheets.append(Sheet(padded(list(map(value, row)) for row in sheet.rows), sheet.title))
-    return sheets
+    return _sheets((it.title, rows(it)) for it in book.worksheets if it.sheet_state == "visible")
 
 
 def _read_xls(xlrd: Any, data: bytes) -> list[Sheet]:
-    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
 
     def value(cell: Any) -> Cell:
         # xlrd gives all three as plain numbers.
@@ -69,8 +78,17 @@ def _read_xls(xlrd: Any, data: bytes) -> list[Sheet]:
             return as_cell(xlrd.error_text_from_code[cell.value])
         return as_cell(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
 
-    return [
-        Sheet(padded(list(map(value, row)) for row in sheet.get_rows()), sheet.name)
+    return _sheets(
+        (sheet.name, (list(map(value, row)) for row in sheet.get_rows()))
         for sheet in book.sheets()
         if not sheet.visibility
-    ]
+    )
+
+
+def _sheets(named_rows: Iterable[tuple[str, Iterable[list[Cell]]]]) -> list[Sheet]:
+    sheets, n_cells = [], 0
+    for name, rows in named_rows:
+        grid = padded(rows)
+        check_sheet_cells(n_cells := n_cells + len(grid) + sum(map(len, grid)))
+        sheets.append(Sheet(grid, name))
+    return sheets

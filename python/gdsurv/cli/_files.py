@@ -1,0 +1,76 @@
+"""How a command is told about its files, and which paths it may write."""
+
+import argparse
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from gdsurv.cli import _options
+from gdsurv.data._tables._reading import read_records
+from gdsurv.data._tables._request import Request
+from gdsurv.reports._page import checked_path
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+def add_file_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `read_file` follows."""
+    add = parser.add_argument_group("reading the file; seldom needed").add_argument
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--header", type=int, metavar="ROW", help="the row of names, counting from 1")
+    add(
+        "--delimiter",
+        type=lambda text: _DELIMITERS.get(text, text),
+        metavar="CHARACTER|tab|space",
+    )
+    add("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark")
+    add("--encoding", metavar="NAME", help="if neither Unicode nor Windows-1252, as in cp1251")
+    add(
+        "--missing",
+        type=_options.names,
+        action="extend",
+        default=[],
+        metavar="VALUE,...",
+        help="further values that mean missing, as in -99,unknown",
+    )
+    add("--no-labels", action="store_true", help="read Stata's and SPSS's codes as numbers")
+
+
+def read_file(
+    path: Path,
+    options: argparse.Namespace,
+    named: Iterable[str | None],
+    *,
+    required: Sequence[str] = (),
+    text: Sequence[str] = (),
+    sheet: str | None = None,
+    uses_all: bool = False,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return a table with its `named` columns spelt so, and the codes behind any labels."""
+    request = Request(
+        sheet=sheet,
+        header=options.header,
+        delimiter=options.delimiter,
+        decimal=options.decimal,
+        encoding=options.encoding,
+        labels=not options.no_labels,
+        missing=options.missing,
+        text=text,
+        named=list(filter(None, named)),
+        required=required,
+        uses_all=uses_all,
+    )
+    return read_records(path, request)
+
+
+def check_outputs(options: argparse.Namespace, read: Sequence[str], written: Sequence[str]) -> None:
+    """Refuse at once a path that could not be written later, or that another option names."""
+    taken: dict[Path, str] = {}
+    for name in (*read, *written):
+        if (path := getattr(options, name, None)) is None:
+            continue
+        flag = name.upper() if name in ("file", "model") else f"--{name}"
+        if name in written and checked_path(path).resolve() in taken and not path.is_char_device():
+            raise ValueError(f"{flag} would overwrite {taken[path.resolve()]}. Name another file.")
+        taken[path.resolve()] = flag

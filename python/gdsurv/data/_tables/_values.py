@@ -1,0 +1,207 @@
+"""Columns of cells as numbers, truth values, dates or text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gdsurv._warnings import warn
+from gdsurv.data._messages import first_few
+from gdsurv.data._sheets._numbers import decimal_marks, is_missing, is_number, read_number
+from gdsurv.data._sheets._sheet import Cell, as_cell, as_text
+from gdsurv.data._tables._request import Request
+
+# "None" and "null" can be categories; these cannot.
+ALWAYS_MISSING = ["", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "<NA>", "."]
+PADDED = r"0[0-9]"
+_PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_THOUSANDS = r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}"
+_ROUNDED_ID = r"[0-9][.,][0-9]+[eE]\+(?:1[1-9]|[2-9][0-9])"
+_TIMESTAMP = r"[0-9]{4}-[0-9]{2}-[0-9]{2} [0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?"
+# Stata's and SAS's further kinds of missing value, and a database's.
+_CODED_MISSING = re.compile(r"\.[a-z_]|\\N", re.IGNORECASE)
+_ERROR = re.compile(r"#[^\s\d]+0?[!?]|#NV|#N/[BD]")
+_MAY_BE_ZERO = re.compile(r"none|[-\u2013\u2014]+", re.IGNORECASE)
+# As spreadsheets write them in the main European languages.
+_TRUTH = {
+    **dict.fromkeys(("true", "wahr", "vrai", "vero", "verdadero", "verdadeiro", "waar"), 1.0),
+    **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), 0.0),
+}
+_SAMPLED = 200
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A column by its distinct cells, so that each is judged once."""
+
+    name: str
+    codes: NDArray[np.intp]
+    texts: pd.Series[str]
+    stored: NDArray[np.float64]
+    """The cells that the file holds as numbers, and NaN for the others."""
+
+    @classmethod
+    def of(cls, name: str, values: pd.Series[Any]) -> _Column:
+        codes, distinct = pd.factorize(values)
+        stored = np.full(len(distinct), np.nan)
+        if distinct.dtype.kind in "iu" or distinct.inferred_type in ("string", "integer"):
+            texts = pd.Series(distinct.astype(str)).str.strip()
+        else:
+            cells = list(map(as_cell, distinct))
+            stored[:] = [np.nan if isinstance(cell, str) else cell for cell in cells]
+            texts = pd.Series(list(map(_written, cells)), dtype=str)
+        if not "".join(texts.tolist()).isascii():
+            texts = texts.str.normalize("NFC")
+        return cls(name, codes, texts, stored)
+
+    def spread(self, values: pd.Series[Any]) -> Any:
+        """Return the whole column, given a value for each distinct cell."""
+        return values.array.take(self.codes, allow_fill=True)
+
+
+def _written(cell: Cell) -> str:
+    return f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else as_text(cell)
+
+
+def with_types(
+    table: pd.DataFrame, request: Request, delimiter: str | None = None, shown: Collection[str] = ()
+) -> pd.DataFrame:
+    """Give a type to each column of cells. `shown` are decimal marks seen elsewhere in the file."""
+    numeric: list[tuple[_Column, pd.Series[str]]] = []
+    for name, values in table.items():
+        if values.dtype.kind != "O":
+            continue
+        column = _Column.of(str(name), values)
+        texts = _present(column, request)
+        if name in request.text:
+            table[name] = _as_ids(column, texts)
+        elif _looks_numeric(texts.dropna()):
+            numeric.append((column, texts))
+        else:
+            table[name] = _as_words(column, texts)
+    telling = [_telling(texts[np.isnan(column.stored)].dropna()) for column, texts in numeric]
+    marks = decimal_marks([*telling, [f"0{mark}5" for mark in shown]])
+    for (column, texts), cells, mark in zip(numeric, telling, marks, strict=False):
+        if delimiter == ",":
+            mark = _mark_between_commas(cells, mark, shown)
+        try:
+            table[column.name] = _as_numbers(column, texts, request.decimal or mark, request)
+        except ValueError as error:
+            if request.uses(column.name):
+                fault = str(error).partition(". ")[0]
+                raise ValueError(
+                    f"In column {column.name!r}, {fault}. Correct it, or state the decimal mark, "
+                    "as decimal='.' or ',' (--decimal)."
+                ) from None
+    return table
+
+
+def stored_text(name: str, values: pd.Series[Any], request: Request) -> Any:
+    """Return as text a column that a file stores as such, or that is asked for so."""
+    column = _Column.of(name, values)
+    texts = column.texts.mask(column.texts.isin(["", *request.missing]))
+    return _as_ids(column, texts) if name in request.text else column.spread(texts)
+
+
+def _present(column: _Column, request: Request) -> pd.Series[str]:
+    """Return the distinct cells, with NaN for those that are missing in a column of any kind."""
+    texts = column.texts.mask(column.texts.isin([*ALWAYS_MISSING, *request.missing]))
+    errors = [text for text in texts[texts.str.startswith("#", na=False)] if _ERROR.fullmatch(text)]
+    _warn_of(errors, column, request)
+    return texts.mask(texts.isin(errors))
+
+
+def _warn_of(marks: list[str], column: _Column, request: Request) -> None:
+    if marks and request.uses(column.name):
+        warn(f"In column {column.name!r}, {first_few(marks)} is read as missing.")
+
+
+def _is_no_number(text: str) -> bool:
+    return is_missing(text) or _CODED_MISSING.fullmatch(text) is not None
+
+
+def _looks_numeric(texts: pd.Series[str]) -> bool:
+    """Tell numbers from words, and from ids that would lose their zeros or their last digits."""
+    sample = [text for text in texts.iloc[:_SAMPLED] if not _is_no_number(text)]
+    if not sample or 2 * sum(map(is_number, sample)) < len(sample):
+        return texts.empty
+    if all(map(str.isdigit, sample)):
+        return not texts.str.fullmatch(rf"{PADDED}+|[0-9]{{16,}}").any()
+    return True
+
+
+def _as_ids(column: _Column, texts: pd.Series[str]) -> Any:
+    rounded = texts.str.fullmatch(_ROUNDED_ID, na=False) | (np.abs(column.stored) > 2**53)
+    if rounded.any():
+        raise ValueError(
+            f"Column {column.name!r} holds {first_few(texts[rounded].tolist())}: long ids that "
+            "have lost their last digits. Export them again from their source, as text."
+        )
+    return column.spread(texts)
+
+
+def _as_words(column: _Column, texts: pd.Series[str]) -> Any:
+    present = texts.dropna()
+    if len(present) <= 6 and present.str.lower().isin(_TRUTH).all():
+        values = np.asarray(column.spread(texts.str.lower().map(_TRUTH).astype(float)))
+        return values if np.isnan(values).any() else values.astype(bool)
+    if re.match(_TIMESTAMP, present.iloc[0]) and present.str.fullmatch(_TIMESTAMP).all():
+        dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
+        if dates.count() == len(present):
+            return column.spread(dates)
+    return column.spread(texts)
+
+
+def _telling(texts: pd.Series[str]) -> list[str]:
+    """Return the cells that bear on the decimal mark: all odd ones, and some plain ones."""
+    is_plain = texts.str.fullmatch(_PLAIN)
+    plain = texts[is_plain]
+    kinds = [plain.str.fullmatch(_THOUSANDS), plain.str.contains(".", regex=False)]
+    return [*texts[~is_plain], *plain.groupby(kinds).head(_SAMPLED)]
+
+
+def _mark_between_commas(cells: list[str], mark: str | None, shown: Collection[str]) -> str | None:
+    """In a comma-separated file, a point separates thousands only beside a decimal comma."""
+    if not any("," in cell for cell in cells):
+        return None if "," in shown else "."
+    return mark or ("." if any(cell.isdigit() and len(cell) == 3 for cell in cells) else None)
+
+
+def _as_numbers(column: _Column, texts: pd.Series[str], mark: str | None, request: Request) -> Any:
+    """Return numbers; or, if there are words among them, text in which the numbers are plain."""
+    values = np.where(texts.isna(), np.nan, column.stored)
+    unread = texts[np.isnan(values)].dropna()
+    is_plain = unread.str.fullmatch(_PLAIN if mark == "." else "[+-]?[0-9]+")
+    values[unread.index[is_plain]] = unread[is_plain].to_numpy(dtype=object).astype(float)
+    odd = unread[~is_plain]
+    gaps, numbers = (odd[odd.map(test).astype(bool)] for test in (_is_no_number, is_number))
+    values[numbers.index] = [read_number(text, mark) for text in numbers]
+    if len(gaps) + len(numbers) < len(odd):
+        texts = texts.copy()
+        texts[numbers.index] = [f"{value:.15g}" for value in values[numbers.index]]
+        return column.spread(texts)
+    _warn_of(list(filter(_MAY_BE_ZERO.fullmatch, gaps)), column, request)
+    result = np.asarray(column.spread(pd.Series(values)))
+    is_whole = ((np.abs(result) < 2**53) & (result == np.round(result))).all()
+    return result.astype(np.int64) if is_whole else result
+
+
+def with_labels(name: str, values: pd.Series[Any], labels: Mapping[Any, str], warns: bool) -> Any:
+    """Return categories if every value has a label of its own, and otherwise the values."""
+    found = sorted(values.dropna().unique().tolist())
+    labelled = {code: str(labels[code]).strip() for code in found if code in labels}
+    if found and len(set(labelled.values())) == len(found):
+        return pd.Categorical(values, found).rename_categories(labelled)
+    if labelled and warns:
+        pairs = [f"{_written(code)}={label}" for code, label in labelled.items()]
+        warn(
+            f"Column {name!r} is read as its codes, though some have labels ({first_few(pairs)}). "
+            "List any that mean 'unknown' as missing (--missing)."
+        )
+    return values
