@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from gdsurv._typing import Flags, Floats, Integers
+from gdsurv._warnings import warn
 from gdsurv.data._columns import as_numbers, as_series, as_times, one_per_row
 from gdsurv.data._messages import first_few, refuse_rows
 
@@ -232,6 +233,9 @@ def event_equals(values: Any, text: str, name: str) -> Flags:
             f"Column {name!r} has no events: it is never {text!r}. "
             f"Choose from {first_few(sorted(levels, key=str))}."
         )
+    words = [level for level in levels if isinstance(meaning(level), str)]
+    if isinstance(meaning(text), float) and words:
+        warn(f"Column {name!r} holds {first_few(words)} among its codes, and those are not {text!r}.")
     return np.asarray(matches[codes])
 
 

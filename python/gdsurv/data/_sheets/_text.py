@@ -56,6 +56,8 @@ def decode(data: bytes, encoding: str | None = None) -> str:
             "it as UTF-8, or state its encoding (--encoding)."
         )
     text = text.replace("\ufeff", "").replace("\u200b", "")
+    if "\r" not in text:
+        return text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

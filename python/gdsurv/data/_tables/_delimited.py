@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from gdsurv._typing import Integers
+from gdsurv._warnings import warn
 from gdsurv.data._sheets._libraries import refusing_damage
 from gdsurv.data._sheets._limits import check_shape
 from gdsurv.data._sheets._numbers import is_number, shown_marks
@@ -21,10 +22,14 @@ from gdsurv.data._tables._margins import MARGIN, Row, count_footer, filled, find
 from gdsurv.data._tables._request import Request
 from gdsurv.data._tables._values import ALWAYS_MISSING, PADDED, with_types
 
-_STATED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_STATED = re.compile(r'"?sep=([\t -!#-~])"?[,;\t]*', re.IGNORECASE)
 # For one column: a delimiter that no text holds.
 _NONE = "\x01"
+# Before 3.1, pandas rounds the last digit wrongly unless told not to.
+_IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _IS_OLD else {}
 _MARGIN_SIZE = 4_000_000
+_BLOCK = 2**17
 _SAMPLED_CELLS = 5000
 
 
@@ -64,7 +69,8 @@ def _delimiter(lines: Sequence[str]) -> str:
     # One column with decimal commas differs from two columns only by its header.
     if 2 * sum(numbers) >= len(lines) > 0 and "," not in lines[max(0, numbers.index(True) - 1)]:
         return _NONE
-    return find_delimiter(lines) or _NONE
+    at_ends = (it for it in ",;" if 2 * sum(line.endswith(it) for line in lines) > len(lines))
+    return find_delimiter(lines) or next(at_ends, _NONE)
 
 
 def _reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Any:
@@ -85,8 +91,10 @@ def _without_margins(body: str, delimiter: str, records: Sequence[Row]) -> str:
     """Remove empty rows and the footer from text that starts with the header's line end."""
     if delimiter == " ":
         body = re.sub(r" *\n *", "\n", re.sub(r"[ \t]{2,}|\t", " ", body)).rstrip(" ")
+    if delimiter == _NONE and re.search(r'\n(?:"")?\n+[^\n]', body):
+        warn("It has one column, so its empty lines may be missing values. They are left out.")
     blank = rf"[ \t\xa0{re.escape(delimiter)}]"
-    body = re.sub(rf'\n(?:{blank}|"")*+(?=\n|\Z)', "", body)
+    body = re.sub(rf'\n(?!\w)(?:{blank}|"")*+(?=\n|\Z)', "", body)
     last = body[-_MARGIN_SIZE:].rsplit("\n", MARGIN)[1:]
     # The end of a quoted cell of several lines is no note.
     last = list(itertools.takewhile(lambda line: line.count('"') % 2 == 0, reversed(last)))[::-1]
@@ -97,7 +105,7 @@ def _without_margins(body: str, delimiter: str, records: Sequence[Row]) -> str:
 def _widths(data: bytes, delimiter: str, n_names: int) -> Integers:
     """Count each record's fields, as pandas would pad a short one and shift a long one."""
     check_shape(data.count(b"\n") + 1, n_names)
-    if b'"' not in data and delimiter.isascii():
+    if b'"' not in data:
         marks = data.translate(None, bytes(set(range(256)) - {ord(delimiter), ord("\n")}))
         ends = np.flatnonzero(np.frombuffer(marks, np.uint8) == ord("\n"))
         return np.diff(ends, prepend=-1, append=len(marks))
@@ -159,8 +167,8 @@ def _read(data: bytes, delimiter: str, names: Iterable[Any], **settings: Any) ->
             skip_blank_lines=False,
             keep_default_na=False,
             na_values=ALWAYS_MISSING,
-            float_precision="round_trip",
             low_memory=False,
+            **_EXACT,
             **settings,
         )
     return table
@@ -195,7 +203,7 @@ def _parse(
     whole = [
         name
         for name, column in numbers.items()
-        if request.uses(str(name)) and not (column.dtype.kind == "f" and (column % 1 > 0).any())
+        if request.uses(str(name)) and not (column.dtype.kind == "f" and (np.floor(column) < column).any())
     ]
     if again := doubtful + (whole if whole and _may_be_padded(data, delimiter) else []):
         texts = _read(data, delimiter, names, dtype=str, usecols=list(dict.fromkeys(again)))
@@ -207,7 +215,12 @@ def _parse(
 
 def _may_be_padded(data: bytes, delimiter: str) -> bool:
     """Tell whether any field may start as 007 does."""
-    starts = {delimiter.encode(), b"\n", b'"', b" "}
-    digits = data.translate(bytes.maketrans(b"123456789", b"1" * 9))
-    pairs = (b"00", b"01")
-    return digits.startswith(pairs) or any(a + b in digits for a in starts for b in pairs)
+    codes = np.frombuffer(b"\n" + data, np.uint8)
+    for at in range(0, len(codes), _BLOCK):
+        block = codes[at : at + _BLOCK + 2]
+        before, first, second = block[:-2], block[1:-1], block[2:]
+        # Line ends, tabs and spaces come before the quote in ASCII.
+        is_start = (before <= ord('"')) | (before == ord(delimiter))
+        if (is_start & (first == ord("0")) & (second >= ord("0")) & (second <= ord("9"))).any():
+            return True
+    return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import statistics
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ Row: TypeAlias = Sequence[Cell]
 # How many rows at each end of a file are looked at.
 MARGIN = 100
 _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}")
+_RULE = re.compile(r":?[-=\u2013\u2014]+:?")
 _PROSE = re.compile(r"\S\s+\S|:|^[#*`(\[=_~-]")
 _TOTAL = re.compile(
     r"(?:grand |sub-?)?(?:totals?|totale|totaal|totaux|sums?|summe|somme|suma|soma|(?:ins)?gesamt"
@@ -49,7 +51,8 @@ def find_header(rows: Sequence[Row], request: Request) -> int:
     at = _likeliest_header(rows)
     # Names that the caller expects outweigh looks, unless they could be a record's values.
     counts = [request.count_named(row) * (not any(map(is_value, row))) for row in rows]
-    if max(counts) > request.count_named(rows[at]) + (_share_of_values(rows[at]) == 0):
+    own = request.count_named(rows[at])
+    if max(counts) > own + (own > 0 and _share_of_values(rows[at]) == 0):
         at = counts.index(max(counts))
     if _share_of_values(rows[at]) == 1:
         raise ValueError(
@@ -74,6 +77,8 @@ def _likeliest_header(rows: Sequence[Row]) -> int:
     with_values = [size for size, row in zip(sizes, rows, strict=True) if any(map(is_value, row))]
     usual = statistics.median_high(with_values or filter(None, sizes))
     start = next(at for at, size in enumerate(sizes) if size)
+    if usual == 1 and with_values:
+        return _above_one_column(rows, start)
     # Above a narrow table, details such as "Rows,228" are as wide as it, but end at an empty row.
     for at in range(start + 1, min(len(rows) - 1, start + 20)):
         if sizes[at - 1] > 2 or (sizes[at - 1] and is_value(filled(rows[at - 1])[0])):
@@ -92,6 +97,16 @@ def _likeliest_header(rows: Sequence[Row]) -> int:
     return start if best is None else best
 
 
+def _above_one_column(rows: Sequence[Row], start: int) -> int:
+    """Find the first plain name in the last block of text before the values."""
+    names: list[int] = []
+    for at, row in enumerate(itertools.takewhile(lambda row: not any(map(is_value, row)), rows)):
+        if not all(map(is_missing, row)):
+            names = [*names, at] if at - 1 in names else [at]
+    plain = (at for at in names if not _PROSE.search(str(filled(rows[at])[0])))
+    return next(plain, names[-1] if names else start)
+
+
 def _is_above_values(row: Row, below: Row) -> bool:
     return not any(is_value(cell) or is_missing(cell) for cell in filled(row)) and any(
         map(is_value, below)
@@ -102,6 +117,8 @@ def has_units(records: Sequence[Row]) -> bool:
     """Tell whether the first row under the header describes the columns, and warn if so."""
     if len(records) < 3 or any(map(is_value, records[0])):
         return False
+    if all(_RULE.fullmatch(str(cell)) for cell in filled(records[0])):
+        return True
     over_numbers = [
         cell
         for at, cell in enumerate(records[0])

@@ -15,7 +15,7 @@ from gdsurv._warnings import warn
 from gdsurv.data._messages import first_few
 from gdsurv.data._sheets._numbers import decimal_marks, is_missing, is_number, read_number
 from gdsurv.data._sheets._sheet import Cell, as_cell, as_text
-from gdsurv.data._tables._request import Request
+from gdsurv.data._tables._request import Request, folded
 
 # "None" and "null" can be categories; these cannot.
 ALWAYS_MISSING = ["", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "<NA>", "."]
@@ -57,7 +57,7 @@ class _Column:
             stored[:] = [np.nan if isinstance(cell, str) else cell for cell in cells]
             texts = pd.Series(list(map(_written, cells)), dtype=str)
         if not "".join(texts.tolist()).isascii():
-            texts = texts.str.normalize("NFC")
+            texts = texts.str.normalize("NFC").str.replace("\xa0", " ")
         return cls(name, codes, texts, stored)
 
     def spread(self, values: pd.Series[Any]) -> Any:
@@ -84,7 +84,7 @@ def with_types(
         elif _looks_numeric(texts.dropna()):
             numeric.append((column, texts))
         else:
-            table[name] = _as_words(column, texts)
+            table[name] = _as_words(column, texts, request)
     telling = [_telling(texts[np.isnan(column.stored)].dropna()) for column, texts in numeric]
     marks = decimal_marks([*telling, [f"0{mark}5" for mark in shown]])
     for (column, texts), cells, mark in zip(numeric, telling, marks, strict=False):
@@ -146,7 +146,7 @@ def _as_ids(column: _Column, texts: pd.Series[str]) -> Any:
     return column.spread(texts)
 
 
-def _as_words(column: _Column, texts: pd.Series[str]) -> Any:
+def _as_words(column: _Column, texts: pd.Series[str], request: Request) -> Any:
     present = texts.dropna()
     if len(present) <= 6 and present.str.lower().isin(_TRUTH).all():
         values = np.asarray(column.spread(texts.str.lower().map(_TRUTH).astype(float)))
@@ -155,6 +155,13 @@ def _as_words(column: _Column, texts: pd.Series[str]) -> Any:
         dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
         if dates.count() == len(present):
             return column.spread(dates)
+    if len(present) <= _SAMPLED and request.uses(column.name):
+        words = present.drop_duplicates()
+        if alike := words[words.map(folded).str.rstrip(".").duplicated(keep=False)].tolist():
+            warn(
+                f"Column {column.name!r} has both {first_few(alike)}, which count as different "
+                "values. If they are the same, spell them alike."
+            )
     return column.spread(texts)
 
 
