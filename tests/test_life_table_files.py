@@ -1,17 +1,16 @@
 """Life tables read from publishers' files, and from other layouts of one small table."""
 
 import datetime
-import io
 import shutil
 import sys
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gdsurv as gd
+from saved_tables import saved, workbook
 
 AGES = list(range(12))
 QX = {
@@ -50,21 +49,6 @@ def write(tmp_path):
 @pytest.fixture(scope="module")
 def publishers(shared):
     return shared / "data" / "publishers"
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, cells in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in cells:
-            sheet.append(row)
-    return book
-
-
-def saved(book):
-    book.save(file := io.BytesIO())
-    return file.getvalue()
 
 
 @pytest.mark.parametrize(

@@ -25,12 +25,12 @@ from gdsurv.cli._tables import (
     read_entry,
     read_times,
     take_logarithms,
+    text_columns,
     with_codes,
     with_times,
 )
 from gdsurv.data._cohorts._intervals import without_carried
 from gdsurv.data._columns import Columns, as_numbers, as_times
-from gdsurv.data._covariates import Feature
 from gdsurv.data._files import write_csv
 from gdsurv.estimators._rows import RowEstimator
 from gdsurv.saving._file import Preparation, read_model
@@ -110,11 +110,6 @@ def _run(options: argparse.Namespace) -> None:
     write_csv(result, options.out)
 
 
-def _text_columns(features: Iterable[Feature]) -> list[str]:
-    """Return those whose categories are text, even if a file has only ones such as 01."""
-    return [f.label for f in features if f.levels and all(isinstance(x, str) for x in f.levels)]
-
-
 def _by_time(name: str, values: Floats, times: list[float]) -> pd.DataFrame:
     return pd.DataFrame(values, columns=[f"{name}_{time:.12g}" for time in times])
 
@@ -126,7 +121,7 @@ def _predict_rows(
 ) -> pd.DataFrame:
     first = estimator._causes[0].last if isinstance(estimator, CompetingRisks) else estimator
     features = () if isinstance(first, LifeTableCurve) else first._encoder.features
-    labels, text = [f.label for f in features], _text_columns(features)
+    labels, text = [f.label for f in features], text_columns(features)
     table, codes = read_file(
         options.file,
         options,
@@ -183,7 +178,7 @@ def _predict_joint(
     form, structure, times = estimator._design.form, estimator._structure, options.times
     features = [*form.encoder.features, *filter(None, [form.strata])]
     subject, time, entry = str(form.subject), str(form.time), preparation.entry or "entry"
-    text = _text_columns(features)
+    text = text_columns(features)
     table = read_visits(
         options,
         subject,

@@ -1,4 +1,4 @@
-"""``gdsurv simulate``: a cohort from the diffusion model, as CSV."""
+"""``gdsurv simulate``: a cohort from the diffusion model or a saved fit, as CSV."""
 
 import argparse
 from pathlib import Path
@@ -8,6 +8,8 @@ import pandas as pd
 
 from gdsurv import DiffusionModel
 from gdsurv.cli import _options
+from gdsurv.cli._files import check_outputs
+from gdsurv.cli._simulate_saved import simulate_saved
 from gdsurv.data._columns import Columns, as_numbers
 from gdsurv.data._files import write_csv
 from gdsurv.data._tables._reading import read_table
@@ -35,8 +37,9 @@ def register(commands: Any) -> None:
     people = parser.add_mutually_exclusive_group()
     people.add_argument("-n", "--n", type=int, default=1000, help="how many people; default: 1000")
     people.add_argument(
-        "--people", type=Path, metavar="FILE", help="a CSV file of covariates, a row each"
+        "--people", type=Path, metavar="FILE", help="a file of covariates, a row each"
     )
+    add("--model", type=Path, metavar="MODEL", help="a saved fit, in place of the parameters")
     add_coef(parser)
     add_model(parser)
     add("--horizon", type=float, default=150.0, help="when the living are censored; default: 150")
@@ -47,7 +50,7 @@ def register(commands: Any) -> None:
         metavar="INTERVAL|TIME,...",
         help="one number is an interval; several are the times themselves",
     )
-    add("--noise-variance", type=float, default=0.0, metavar="X", help="of each measurement")
+    add("--noise-variance", type=float, metavar="X", help="default: 0, or that of --model")
     add("--seed", type=int, default=0, help="default: 0")
     _options.add_scheme(parser)
     add("--out", type=Path, metavar="FILE", help="default: standard output")
@@ -90,6 +93,15 @@ def read_people(options: argparse.Namespace) -> pd.DataFrame | None:
 
 
 def _run(options: argparse.Namespace) -> None:
+    check_outputs(options, ("model", "people"), ("out",))
+    if options.model is not None:
+        for name, usual in (
+            _MODEL_OF_1986 | {"coef": None, "scheme": "exact", "step": None}
+        ).items():
+            if getattr(options, name) != usual:
+                raise ValueError(f"--{name} cannot go with --model, which has its own.")
+        write_csv(simulate_saved(options), options.out)
+        return
     people, model = read_people(options), read_model(options)
     table = model.simulate(
         options.n if people is None else len(people),
@@ -97,7 +109,7 @@ def _run(options: argparse.Namespace) -> None:
         scheme=options.scheme,
         step=options.step,
         visits=options.visits,
-        noise_variance=options.noise_variance,
+        noise_variance=options.noise_variance or 0.0,
         random_state=options.seed,
         n_threads=options.threads,
         covariates=people,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gdsurv._typing import Floats
 from gdsurv.data._columns import Columns, as_numbers
+from gdsurv.data._covariates import Feature
 from gdsurv.data._dates import DAYS_IN, dates_to_times, looks_like_date
 from gdsurv.data._messages import refuse_rows
 
@@ -43,7 +44,7 @@ def with_times(
     if divisor != 1:
         raise ValueError("--time-divisor cannot go with dates, which become years. See --unit.")
     columns = [name for name in names if name and not is_number_option(table, name)]
-    unit = options.unit or "years"
+    unit: Any = options.unit or "years"
     return dates_to_times(table, columns, options.since, unit=unit, format=options.dates)
 
 
@@ -77,6 +78,11 @@ def with_codes(
             labels = {label.lower() for label in table[event].cat.categories}
             names += [event] * labels.isdisjoint(text.strip().lower() for text in values)
     return table.assign(**{name: codes[name] for name in names if name in codes})
+
+
+def text_columns(features: Iterable[Feature]) -> list[str]:
+    """Return those whose categories are text, even if a file has only ones such as 01."""
+    return [f.label for f in features if f.levels and all(isinstance(x, str) for x in f.levels)]
 
 
 def take_logarithms(

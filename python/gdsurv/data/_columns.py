@@ -91,9 +91,11 @@ class Columns:
 
 def as_frame(table: Table) -> pd.DataFrame:
     """Return a copy of any table as a pandas frame. One that is so already keeps its index."""
-    if isinstance(table, pd.DataFrame):
-        return table.copy()
     columns = Columns(table)
+    if isinstance(table, pd.DataFrame):
+        for name in table.columns[table.columns.duplicated()]:
+            columns.position(name)
+        return table.copy()
     return columns.take(np.arange(columns.n_rows))
 
 

@@ -235,7 +235,9 @@ def event_equals(values: Any, text: str, name: str) -> Flags:
         )
     words = [level for level in levels if isinstance(meaning(level), str)]
     if isinstance(meaning(text), float) and words:
-        warn(f"Column {name!r} holds {first_few(words)} among its codes, and those are not {text!r}.")
+        warn(
+            f"Column {name!r} holds {first_few(words)} among its codes, and those are not {text!r}."
+        )
     return np.asarray(matches[codes])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,7 +60,7 @@ class _Histories:
             "rows an id of their own. ParametricSurvival takes such rows as they are.",
         )
 
-    def final(self, event: Hashable) -> pd.api.extensions.ExtensionArray:
+    def final(self, event: Hashable) -> Any:
         """Return each row's subject's last event, all earlier ones being 'not yet'."""
         values = Columns(self.frame)[event]
         refuse_subjects(self.ids, values.isna(), f"Column {event!r} is missing", "Fill it in.")

@@ -97,7 +97,7 @@ def from_tables(visits: Table, outcomes: Table, *, subject: Hashable = "id") -> 
     shared = [name for name in left.columns if name in right.columns]
     differing = [n for n in shared if n != subject and _differ(left[n], right[n].iloc[: len(left)])]
     left = left.drop(columns=[name for name in shared if name not in differing])
-    ids = right.pop(subject)
+    ids, right = right[subject], right.drop(columns=[subject])
     joined = pd.concat(
         [
             ids,

@@ -118,7 +118,7 @@ def _columns_of(
         )
     by_wave = dict(pairs)
     for wave, column in pairs:
-        if by_wave[wave] != column or list(frame.columns).count(column) > 1:
+        if by_wave[wave] != column:
             raise ValueError(f"{column!r} and {by_wave[wave]!r} are the same wave. Remove one.")
     return by_wave
 

@@ -45,6 +45,8 @@ def read_stored(data: bytes, encoding: str | None) -> Stored | None:
     with refusing_damage(f"It is a damaged {kind} file, or of a kind that is not read"):
         stored = read()
         check_shape(*stored.frame.shape)
+        if stored.frame.columns.has_duplicates:
+            raise ValueError("two columns have one name")
         for at, (_, column) in enumerate(stored.frame.items()):
             stored.frame.isetitem(at, _plain(column).array)
     return stored
@@ -72,15 +74,18 @@ def _parquet(parquet: Any, data: bytes) -> Stored:
 
 def _stata(data: bytes) -> Stored:
     # Stata's missing values, .a to .z too, become NaN.
-    with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False) as reader:
+    reader: Any = pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False)
+    with reader:
         frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public way to say which set of labels goes with which column.
-        names: list[str] = reader._lbllist  # type: ignore[attr-defined]
-    pairs = zip(frame.columns, names, strict=True)
+    # pandas has no public way to say which set of labels goes with which column.
+    pairs = zip(frame.columns, reader._lbllist, strict=True)
     return Stored(frame, {column: sets[name] for column, name in pairs if name in sets})
 
 
 def _readstat(read: Any, data: bytes, encoding: str | None) -> Stored:
+    # A transport file does not count its rows, but is made of lines of 80 bytes.
+    if data.startswith(b"HEADER") and len(data) % 80:
+        raise ValueError("it is cut short")
     _, about = read(io.BytesIO(data), metadataonly=True, encoding=encoding)
     check_shape(about.number_rows or 0, about.number_columns)
     frame, about = read(io.BytesIO(data), encoding=encoding)
@@ -101,7 +106,7 @@ def _plain(column: pd.Series[Any]) -> pd.Series[Any]:
     if kind in ("date", "datetime"):
         return column.astype("datetime64[us]")
     if kind == "integer":
-        return column.convert_dtypes()
+        return pd.Series(pd.array(column.to_numpy()))
     if kind == "decimal" and not (column.dropna().abs() >= 2**53).any():
         return column.astype(float)
     return column

@@ -203,7 +203,8 @@ def _parse(
     whole = [
         name
         for name, column in numbers.items()
-        if request.uses(str(name)) and not (column.dtype.kind == "f" and (np.floor(column) < column).any())
+        if request.uses(str(name))
+        and not (column.dtype.kind == "f" and (np.floor(column) < column).any())
     ]
     if again := doubtful + (whole if whole and _may_be_padded(data, delimiter) else []):
         texts = _read(data, delimiter, names, dtype=str, usecols=list(dict.fromkeys(again)))

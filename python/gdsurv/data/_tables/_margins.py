@@ -22,7 +22,8 @@ Row: TypeAlias = Sequence[Cell]
 MARGIN = 100
 _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}")
 _RULE = re.compile(r":?[-=\u2013\u2014]+:?")
-_PROSE = re.compile(r"\S\s+\S|:|^[#*`(\[=_~-]")
+# Three words, a colon, or a mark of a comment or a footnote.
+_NOTE = re.compile(r"\s\S+\s|:|^[#*`(\[=_~-]")
 _TOTAL = re.compile(
     r"(?:grand |sub-?)?(?:totals?|totale|totaal|totaux|sums?|summe|somme|suma|soma|(?:ins)?gesamt"
     r"|mean|average|median|mittelwert|moyenne)(?:\s*[:(].*)?",
@@ -103,7 +104,7 @@ def _above_one_column(rows: Sequence[Row], start: int) -> int:
     for at, row in enumerate(itertools.takewhile(lambda row: not any(map(is_value, row)), rows)):
         if not all(map(is_missing, row)):
             names = [*names, at] if at - 1 in names else [at]
-    plain = (at for at in names if not _PROSE.search(str(filled(rows[at])[0])))
+    plain = (at for at in names if not _NOTE.search(str(filled(rows[at])[0])))
     return next(plain, names[-1] if names else start)
 
 
@@ -140,23 +141,24 @@ def count_footer(last: Sequence[Row], records: Sequence[Row]) -> int:
         cells = filled(row)
         if not cells:
             continue
-        first = as_text(cells[0])
-        if is_value(first) or is_missing(first):
+        first, others = as_text(cells[0]), [each for each in records if each != row]
+        if is_value(first) or is_missing(first) or not others:
             return count
-        others = [each for each in records if each != row]
+        # In a short file, the last of the first records are the footer itself.
         above = _column(others[: max(1, len(others) * 3 // 4)], list(row).index(cells[0]))
-        is_prose = bool(_PROSE.search(first))
-        if _TOTAL.fullmatch(first) and first not in above and len(others) > 1:
+        is_sparse = len(cells) == 1 or 2 * len(cells) <= width
+        is_note = bool(_NOTE.search(first))
+        if _TOTAL.fullmatch(first) and first not in above and width > 1:
             warn(f"The row headed {first!r} is left out, as a summary of the others.")
             continue
-        stands_out = _holds_values(above) or (
-            is_prose and bool(above) and not any(_PROSE.search(as_text(cell)) for cell in above)
-        )
-        is_sparse = len(cells) == 1 or 2 * len(cells) <= width
-        is_sentence = is_prose and (":" in first or not any(map(is_value, cells)))
-        if not (stands_out and (is_sparse or is_sentence)):
+        if _holds_values(above):
+            is_record = not (is_sparse or is_note)
+        else:
+            is_record = width == 1 or not (is_sparse and is_note)
+            is_record |= any(_NOTE.search(as_text(cell)) for cell in above)
+        if is_record:
             return count
-        if not is_prose or width == 1 or any(map(is_value, cells)):
+        if not is_note or width == 1 or any(map(is_value, cells)):
             warn(f"The row {first_few(cells)} below the table is left out, as a note.")
     return len(last)
 

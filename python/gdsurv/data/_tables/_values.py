@@ -190,9 +190,8 @@ def _as_numbers(column: _Column, texts: pd.Series[str], mark: str | None, reques
     gaps, numbers = (odd[odd.map(test).astype(bool)] for test in (_is_no_number, is_number))
     values[numbers.index] = [read_number(text, mark) for text in numbers]
     if len(gaps) + len(numbers) < len(odd):
-        texts = texts.copy()
-        texts[numbers.index] = [f"{value:.15g}" for value in values[numbers.index]]
-        return column.spread(texts)
+        plain = pd.Series(values[numbers.index], numbers.index).map("{:.15g}".format)
+        return column.spread(texts.mask(texts.index.isin(plain.index), plain))
     _warn_of(list(filter(_MAY_BE_ZERO.fullmatch, gaps)), column, request)
     result = np.asarray(column.spread(pd.Series(values)))
     is_whole = ((np.abs(result) < 2**53) & (result == np.round(result))).all()
