@@ -111,7 +111,19 @@ def test_a_law_from_dates_in_each_format(run, tmp_path, monkeypatch, cohort, for
     assert run("fit law dates --entry start --birth born --json --save d.json") == expected
     forecast = run("predict a.json ages --age start --times 90")
     assert run("predict d.json dates --age start --times 90 --birth born") == forecast
+    assert run("predict a.json dates --age start --times 90 --birth born") == forecast
     assert "holds dates. Add --birth" in run("fit law dates")[2]
+
+
+def test_the_living_have_no_date_of_death(run, tmp_path):
+    (tmp_path / "a").write_text(
+        "born,died,seen\n2000-01-01,2000-01-11,2000-01-05\n2000-01-01,,2000-01-21\n"
+    )
+    fit = "fit law --law exponential --birth born --time died --unit days --json --censored-at"
+    for end, exposure in (("seen", 30), ("2000-01-31", 40)):
+        (rate,) = json.loads(run(f"{fit} {end}", tmp_path / "a")[1])["params"].values()
+        assert rate == pytest.approx(1 / exposure)
+    assert "later than --censored-at in data row 1" in run(f"{fit} 2000-01-09", tmp_path / "a")[2]
 
 
 def test_a_joint_model_from_dates(run, tmp_path, monkeypatch, cohort):

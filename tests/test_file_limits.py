@@ -10,6 +10,8 @@ import warnings
 import zipfile
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import gdsurv as gd
@@ -84,6 +86,8 @@ def test_files_past_the_limits_are_refused_under_a_memory_cap(tmp_path):
     parquet = pd.DataFrame({"x": [0] * 12345}).to_parquet()
     start, end = parquet[:-8].rsplit(count, 1)
     footer = int.from_bytes(parquet[-8:-4], "little") + 2
+    text = pa.DictionaryArray.from_arrays(pa.array([0] * 100_000), ["x" * 100_000])
+    pq.write_table(pa.table({"x": text}), repeated := io.BytesIO(), store_schema=False)
     files = {
         "200 times its size": with_sheet(lambda xml: xml + b" " * 101_000_000),
         "200 times its size. If": gzip.compress(b"1\n" * 500_000) * 110,
@@ -95,6 +99,7 @@ def test_files_past_the_limits_are_refused_under_a_memory_cap(tmp_path):
         + end
         + footer.to_bytes(4, "little")
         + b"PAR1",
+        "2 GB. Keep": repeated.getvalue(),
         "2 GB": b"",
     }
     paths = [tmp_path / str(number) for number in range(len(files))]

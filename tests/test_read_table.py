@@ -115,6 +115,9 @@ def test_what_is_left_out_is_named(write, content, message):
         ("x\n007\n7\n", ["007", "7"]),
         ("x,y\n9007199254740993,1\n,2\n", ["9007199254740993", None]),
         ("x,y\n" + "5,1\n" * 300 + "05,1\n", ["5"] * 300 + ["05"]),
+        ("x\n1.234\n2.345\n", [1.234, 2.345]),
+        ("x\n1.230\n864\n", [1230, 864]),
+        ('x,y\n1,"2 3 4 5"\n6,7 8 9 10\n', [1, 6]),
         ("x\n1,5\n2,25\n", [1.5, 2.25]),
         ("x;y\n1,234;1\n1,5;2\n", [1.234, 1.5]),
         ("x;y\n1,234;0.5\n2,345;2\n", [1234, 2345]),
@@ -186,11 +189,16 @@ def test_only_the_chosen_columns_must_be_clear(write):
     assert gd.read_table(write("x;y;z;z\n1;1,234;0;0\n"), "X")["X"].tolist() == [1]
 
 
+def test_a_first_record_is_not_silently_taken_for_the_header(write):
+    with pytest.warns(UserWarning, match="looks like the record below"):
+        gd.read_table(write("1,f,2\n3,m,4\n"))
+
+
 def test_other_scripts_need_their_encoding(write):
-    path = write("town,x\nКиїв,1\n".encode("cp1251"))
+    path = write("town,x\nШия,1\n".encode("cp1251"))
     with pytest.warns(UserWarning, match="--encoding"):
         gd.read_table(path)
-    assert gd.read_table(path, encoding="cp1251")["town"][0] == "Київ"
+    assert gd.read_table(path, encoding="cp1251")["town"][0] == "Шия"
 
 
 def test_codes_for_missing_and_near_duplicates(write):

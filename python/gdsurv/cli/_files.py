@@ -1,7 +1,7 @@
 """How a command is told about its files, and which paths it may write."""
 
 import argparse
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -45,7 +45,7 @@ def read_file(
     required: Sequence[str] = (),
     text: Sequence[str] = (),
     sheet: str | None = None,
-    uses_all: bool = False,
+    also_uses: Callable[[str], bool] | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return a table with its `named` columns spelt so, and the codes behind any labels."""
     request = Request(
@@ -59,7 +59,7 @@ def read_file(
         text=text,
         named=list(filter(None, named)),
         required=required,
-        uses_all=uses_all,
+        also_uses=also_uses,
     )
     return read_records(path, request)
 

@@ -19,7 +19,7 @@ from gdsurv.cli._tables import (
     read_times,
     take_logarithms,
     with_codes,
-    with_times,
+    with_exits,
 )
 from gdsurv.cli._text import as_json
 from gdsurv.data._columns import Columns
@@ -46,6 +46,11 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
         help="a 0/1, true/false or yes/no column, or any column and its value for the event",
     )
     add("--entry", metavar="COLUMN|TIME", help="the time of delayed entry")
+    add(
+        "--censored-at",
+        metavar="COLUMN|DATE|TIME",
+        help="the exit where --time is empty; with no column of events, the others are events",
+    )
     add("--weights", metavar="COLUMN", help="counts or survey weights")
     for flag, text in (
         ("--covariates", "columns that act on the risk"),
@@ -116,7 +121,7 @@ def cause_codes(causes: list[tuple[str, str]]) -> dict[str, tuple[str, int]]:
 def outcome_columns(options: argparse.Namespace) -> list[str]:
     """Return the names under which the file may hold its outcomes, weights and first dates."""
     names = [options.time, options.event.partition("=")[0], options.entry or "entry"]
-    return [name for name in (*names, options.weights, options.since) if name]
+    return [name for name in (*names, options.weights, options.since, options.censored_at) if name]
 
 
 def read(
@@ -133,7 +138,7 @@ def read(
         sheet=options.sheet,
     )
     table = with_codes(table, codes, options, times)
-    table = with_times(table, options, [*times, options.entry], options.time_divisor)
+    table = with_exits(table, options, [*times, options.entry])
     return prepare(table, options, ids, options.covariates)
 
 

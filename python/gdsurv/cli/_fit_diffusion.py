@@ -20,7 +20,7 @@ from gdsurv.cli._fit_common import (
     report,
 )
 from gdsurv.cli._layouts import add_layout_options, has_own_times, read_visits
-from gdsurv.cli._tables import event_column, read_times, with_times
+from gdsurv.cli._tables import event_column, read_times, with_exits
 from gdsurv.data._cohorts._ids import refuse_subjects
 from gdsurv.data._cohorts._intervals import from_start_stop
 
@@ -105,7 +105,7 @@ def _read_joint(options: argparse.Namespace, covariates: list[str]) -> pd.DataFr
         if f"{name}_outcome" in table:
             setattr(options, role, f"{name}_outcome{equals}{value}")
     dated = [time if has_own_times(options, time) else None, options.time, options.entry]
-    table = with_times(table, options, dated, options.time_divisor)
+    table = with_exits(table, options, dated)
     if options.layout == "start-stop":
         for name in (time, options.time):
             read_times(table, name, 1.0)

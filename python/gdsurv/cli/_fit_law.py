@@ -26,7 +26,13 @@ from gdsurv.data._messages import first_few
 from gdsurv.estimators._base import SurvivalEstimator
 from gdsurv.models._laws._catalogue import BUILT_IN, PIECEWISE, law_name
 
-_USUAL: dict[str, Any] = {"time": "time", "event": "event", "entry": None, "causes": []}
+_USUAL: dict[str, Any] = {
+    "time": "time",
+    "event": "event",
+    "entry": None,
+    "causes": [],
+    "censored_at": None,
+}
 
 
 def register(models: Any) -> None:
@@ -73,10 +79,12 @@ def _run(options: argparse.Namespace) -> None:
     if options.breaks is not None and PIECEWISE not in laws:
         raise ValueError(f"--breaks only goes with --law {PIECEWISE}.")
     if options.records:
-        _refuse_unused(options, "records", ("time", "event", "entry", "causes"), 4)
+        _refuse_unused(options, "records", tuple(_USUAL), 4)
         options.entry = options.records[0]
         if options.since is not None:
             raise ValueError("--records takes ages. For dates, use --entry, --time and --event.")
+    if options.interval:
+        _refuse_unused(options, "interval", ("time", "event", "causes", "censored_at"), 2)
     ids = list(filter(None, [options.subject]))
     table = common.read(options, ids, options.records or options.interval)
     y, weights, causes = _outcomes(table, options)
@@ -158,7 +166,6 @@ def _outcomes(
         causes = {"death": 1, "withdrawal": 2} if event == "both" else {}
         return y, common.weights_of(table, options), causes
     if options.interval:
-        _refuse_unused(options, "interval", ("time", "event", "causes"), 2)
         lower, upper = options.interval
         ends = Columns(table)[upper]
         table = table.assign(**{upper: ends.mask(ends.isin([float("inf"), "inf", "Inf"]))})
@@ -184,4 +191,5 @@ def _refuse_unused(
         raise ValueError(f"--{layout} needs {n_columns} columns, not {first_few(columns)}.")
     for name in unused:
         if getattr(options, name) != _USUAL[name]:
-            raise ValueError(f"--{name} cannot go with --{layout}, whose columns replace it.")
+            flag = name.replace("_", "-")
+            raise ValueError(f"--{flag} cannot go with --{layout}, whose columns replace it.")

@@ -28,7 +28,7 @@ def add_layout_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--outcomes", type=Path, metavar="FILE", help="a row per subject, joined on the id")
     add("--outcomes-sheet", metavar="NAME", help="its sheet")
-    add("--wave-times", type=_options.numbers, metavar="TIME,...", help="wide: each wave's time")
+    add("--wave-times", type=_options.numbers, metavar="TIME,...", help="wide: in the file's unit")
     for flag, parse, metavar, text in (
         ("--waves", _options.settings, "NAME=PATTERN,...", "wide: as in bmi=r*bmi"),
         ("--constant", _options.names, "COLUMN,...", "long: on only some of a subject's rows"),
@@ -53,17 +53,23 @@ def read_visits(
         if getattr(options, name) and layout != own:
             raise ValueError(f"--{name.replace('_', '-')} only goes with --layout {own}.")
     named, text = [subject, *measured, *others, *options.constant], [subject, *text]
-    is_reshaped = layout in ("wide", "stpm")
+    patterns = dict(options.waves)
+
+    def is_wave(column: str, names: Sequence[str]) -> bool:
+        sources = (patterns.get(name, name) for name in names)
+        return layout == "wide" and any(wave_columns([column], source) for source in sources)
+
     table, codes = read_file(
         options.file,
         options,
         [subject] if layout == "stpm" else named,
-        required=[] if is_reshaped else measured,
+        required=[] if layout in ("wide", "stpm") else measured,
         text=text,
         sheet=options.sheet,
-        uses_all=is_reshaped,
+        also_uses=lambda column: layout == "stpm" or is_wave(column, named),
     )
-    table = with_codes(table, codes, options, measured)
+    waves = [column for column in codes.columns if is_wave(column, measured)]
+    table = with_codes(table, codes, options, [*measured, *waves])
     if layout == "stpm":
         table = _from_stpm(table, subject, measured[0], named)
     elif layout == "wide":

@@ -83,6 +83,8 @@ def register(commands: Any) -> None:
 def _run(options: argparse.Namespace) -> None:
     check_outputs(options, ("model", "file", "outcomes"), ("out",))
     estimator, preparation = read_model(options.model)
+    if options.since is not None:
+        preparation = preparation._replace(time_divisor=1.0)
     given = [name for name in (*_BY_ROW, *_FOR_COHORT, "cohort") if getattr(options, name)]
     given += ["horizon"] * (options.horizon == 0)
     options.times = list(dict.fromkeys(options.times))

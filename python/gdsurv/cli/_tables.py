@@ -3,6 +3,7 @@
 import argparse
 import re
 from collections.abc import Collection, Hashable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,28 @@ def with_times(
     columns = [name for name in names if name and not is_number_option(table, name)]
     unit: Any = options.unit or "years"
     return dates_to_times(table, columns, options.since, unit=unit, format=options.dates)
+
+
+def with_exits(
+    table: pd.DataFrame, options: argparse.Namespace, names: Iterable[str | None]
+) -> pd.DataFrame:
+    """Return a fit's table with times for any dates, and with --censored-at in any empty exit."""
+    end, time = options.censored_at, options.time
+    if end is None:
+        return with_times(table, options, names, options.time_divisor)
+    is_common = end not in table and (looks_like_date(end) or is_number_option(table, end))
+    table = table.assign(**{end: end}) if is_common else table
+    table = with_times(table, options, [*names, end], options.time_divisor)
+    exits, ends = (read_times(table, name, 1.0, allow_missing=True) for name in (time, end))
+    refuse_rows(
+        (exits > ends) & is_common,
+        f"Column {time!r} is later than --censored-at",
+        "What happens after follow-up ends does not count: empty those cells.",
+    )
+    if options.event == "event" and "event" not in table:
+        table["event"] = ~np.isnan(exits)
+    table[time] = np.where(np.isnan(exits), ends, exits)
+    return table
 
 
 def is_number_option(table: pd.DataFrame, text: str) -> bool:

@@ -63,8 +63,16 @@ def _parquet(parquet: Any, data: bytes) -> Stored:
     n_rows = max(file.metadata.num_rows, sum(group.num_rows for group in groups))
     check_shape(n_rows, file.metadata.num_columns)
     check_bytes(sum(group.total_byte_size for group in groups))
-    table = file.read(use_threads=False)
+    # Text is stored once however often it repeats, so it is measured before it is spelt out.
+    schema = file.schema_arrow
+    texts = [it.name for it in schema if re.fullmatch("(large_)?(string|binary)", str(it.type))]
+    table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read(use_threads=False)
     table.validate(full=True)
+    compute = library("pyarrow.compute", "Parquet file")
+    chunks = (chunk for name in texts for chunk in table[name].chunks)
+    lengths = (compute.binary_length(chunk.dictionary).take(chunk.indices) for chunk in chunks)
+    check_bytes(sum(compute.sum(each).as_py() or 0 for each in lengths))
+    table = table.cast(schema)
     if table.num_rows != file.metadata.num_rows:
         raise ValueError("rows are missing")
     frame = table.to_pandas(date_as_object=False, integer_object_nulls=True, use_threads=False)

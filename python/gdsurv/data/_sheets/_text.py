@@ -23,7 +23,7 @@ _MARKS = {
 # From the least likely to be there for another reason to the most.
 _DELIMITERS = "\t;|, "
 _SAMPLED_LINES = 400
-_SAMPLED_WIDTH = 500
+_SAMPLED_LENGTH, _SAMPLED_FIELDS = 4000, 40
 _TWO_NUMBERS = re.compile(r"\d[\s;|]+\d")
 # Western words seldom have three accents in a row, and never a byte that is not defined.
 _OTHER_SCRIPT = re.compile(r"[^\0-\x7f]{3,20}|\ufffd")
@@ -72,17 +72,21 @@ def split_text(text: str) -> Sheet:
 
 def find_delimiter(lines: Sequence[str]) -> str | None:
     """Return the one that sets most numbers apart in lines of one width; None for one column."""
-    lines = [line[:_SAMPLED_WIDTH] for line in lines if line.strip()]
-    scores = {}
+    lines = [line[:_SAMPLED_LENGTH] for line in lines if line.strip()]
+    scores, is_regular = {}, False
     for delimiter in _DELIMITERS:
-        rows = [row for row in _split("\n".join(lines), delimiter) if len(row) - row.count("") > 1]
-        if rows:
-            width = statistics.mode(map(len, reversed(rows)))
-            cells = [str(cell) for row in rows if len(row) == width for cell in row]
-            others = [cell for cell in cells if not is_number(cell)]
-            score = len(cells) - len(others) - sum(map(_is_two_numbers, others))
-            if score > 0 or (delimiter != " " and 2 * len(rows) > len(lines)):
-                scores[delimiter] = score
+        rows = [row[:_SAMPLED_FIELDS] for row in _split("\n".join(lines), delimiter)]
+        rows = [row for row in rows if len(row) - row.count("") > 1]
+        # Spaces are within the cells of a table that another delimiter splits, header and all.
+        if not rows or (delimiter == " " and is_regular):
+            continue
+        width = statistics.mode(map(len, reversed(rows)))
+        texts = [list(map(str, row)) for row in rows if len(row) == width]
+        is_regular |= len(texts) > 0.9 * len(lines) and not re.search(r"\d", "".join(texts[0]))
+        others = [cell for row in texts for cell in row if not is_number(cell)]
+        score = width * len(texts) - len(others) - sum(map(_is_two_numbers, others))
+        if score > 0 or (delimiter != " " and 2 * len(rows) > len(lines)):
+            scores[delimiter] = score
     return max(scores, key=scores.__getitem__, default=None)
 
 

@@ -186,7 +186,11 @@ def _parse(
     )
     shown = shown_marks(list(itertools.islice(cells, _SAMPLED_CELLS)))
     decimal = request.decimal or ("," if shown == {","} else ".")
-    is_sure = bool(request.decimal) or shown == {decimal} or (delimiter == "," and not shown)
+    # Points between thousands come with semicolons or tabs, or in one column beside 864.
+    is_plain = delimiter in ", " or (
+        delimiter == _NONE and not any(str(row[0]).isdigit() for row in records)
+    )
+    is_sure = bool(request.decimal) or shown == {decimal} or (is_plain and not shown)
     as_text = dict.fromkeys(set(names).intersection(request.text), str)
     try:
         table = _read(data, delimiter, names, dtype=as_text, decimal=decimal)

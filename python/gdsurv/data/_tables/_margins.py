@@ -60,6 +60,9 @@ def find_header(rows: Sequence[Row], request: Request) -> int:
             f"Row {at + 1} holds only numbers, so it has no header. Add a row of names, or if "
             f"these are the names, give header={at + 1} (--header {at + 1})."
         )
+    kinds = [list(map(is_value, row)) for row in rows[at : at + 2]]
+    if any(kinds[0]) and kinds[1:] == kinds[:1]:
+        warn(f"Row {at + 1} is taken for the header, though it looks like the record below it.")
     if lost := [n for n, row in enumerate(rows[:at], 1) if sum(map(is_number, row)) > 1]:
         warn(
             f"Row {at + 1} is taken for the header, so the numbers in row {first_few(lost)} are "

@@ -90,7 +90,7 @@ def read_table(
         text=as_is,
         named=chosen,
         required=chosen,
-        uses_all=columns is None,
+        also_uses=lambda _: columns is None,
     )
     path = Path(path).expanduser()
     table, _ = read_records(path, request)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from gdsurv.data._messages import first_few
@@ -32,8 +32,8 @@ class Request:
     """Columns that may be there in another case, and then take this spelling."""
     required: Sequence[str] = ()
     """Columns by which the right sheet is known."""
-    uses_all: bool = True
-    """If not, only the `named` columns are worth a refusal or a warning."""
+    also_uses: Callable[[str], bool] | None = None
+    """Which columns beside the `named` ones are worth a refusal or a warning."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -46,7 +46,7 @@ class Request:
 
     def uses(self, name: str) -> bool:
         """Tell whether a column matters."""
-        return self.uses_all or name in self.named or name in self.text
+        return name in (*self.named, *self.text) or bool(self.also_uses and self.also_uses(name))
 
     def count_named(self, row: Sequence[Cell]) -> int:
         """Count the named columns that a row would provide as the header."""
