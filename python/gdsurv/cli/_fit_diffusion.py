@@ -108,7 +108,7 @@ def _read_joint(options: argparse.Namespace, covariates: list[str]) -> pd.DataFr
     table = with_exits(table, options, dated)
     if options.layout == "start-stop":
         for name in (time, options.time):
-            read_times(table, name, 1.0)
+            table[name] = read_times(table, name, 1.0)
         table = from_start_stop(
             table,
             subject=subject,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import narwhals as nw
 import numpy as np
 import pandas as pd
@@ -9,6 +11,14 @@ import pandas as pd
 from gdsurv._typing import Table
 from gdsurv.data._columns import Columns
 from gdsurv.data._sheets._sheet import Sheet, as_cell, padded
+
+
+def widened(column: pd.Series[Any]) -> pd.Series[Any]:
+    """Make doubles of float32 by way of text, so that they keep their digits and gain no others."""
+    if column.dtype != np.float32:
+        return column
+    values, codes = np.unique(column.to_numpy(), return_inverse=True)
+    return pd.Series(values.astype(str).astype(float)[codes])
 
 
 def frame_as_sheet(frame: Table) -> Sheet:
@@ -23,10 +33,6 @@ def frame_as_sheet(frame: Table) -> Sheet:
     if named := [name for name in frame.index.names if name and name not in frame.columns]:
         frame = frame.reset_index(named)
     header = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
-    # By way of text, a float32 keeps the digits that it was given and gains no others.
-    columns = [
-        column.to_numpy().astype(str).astype(float) if column.dtype == np.float32 else column
-        for _, column in frame.items()
-    ]
+    columns = [widened(column) for _, column in frame.items()]
     rows = [*header, *zip(*columns, strict=True)]
     return Sheet(padded([as_cell(value) for value in row] for row in rows), first_row=-len(header))

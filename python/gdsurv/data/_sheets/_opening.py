@@ -65,7 +65,7 @@ def open_sheets(path: Path) -> list[Sheet] | ElementTree.Element:
     content = open_file(path)
     if isinstance(content, Stored):
         check_shape(*content.frame.shape, is_sheet=True)
-        # An age keeps its number, even if its label is "under one year".
+        # Sexes go by their labels. An age keeps its number, even if labelled "under one year".
         named = {
             name: content.frame[name].map(lambda code, own=labels: own.get(code, code))
             for name, labels in content.labels.items()

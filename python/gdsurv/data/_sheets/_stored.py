@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gdsurv.data._sheets._frames import widened
 from gdsurv.data._sheets._libraries import library, refusing_damage
 from gdsurv.data._sheets._limits import check_bytes, check_shape
 
@@ -102,14 +103,10 @@ def _readstat(read: Any, data: bytes, encoding: str | None) -> Stored:
 
 def _plain(column: pd.Series[Any]) -> pd.Series[Any]:
     """Give numbers and dates the types that they would have from any other file."""
-    if column.dtype == np.float32:
-        # By way of text, a float32 keeps the digits that it was given and gains no others.
-        values, codes = np.unique(column.to_numpy(), return_inverse=True)
-        return pd.Series(values.astype(str).astype(float)[codes])
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
         return column.astype(np.int64)
     if column.dtype != object:
-        return column
+        return widened(column)
     kind = pd.api.types.infer_dtype(column)
     if kind in ("date", "datetime"):
         return column.astype("datetime64[us]")
