@@ -112,6 +112,13 @@ def test_files_past_the_limits_are_refused_under_a_memory_cap(tmp_path):
         assert f"limit of {limit}" in line
 
 
+def test_a_replaced_file_keeps_its_permissions(run, tmp_path):
+    (path := tmp_path / "out.csv").touch(0o600)
+    before = path.stat().st_mode
+    assert run("simulate -n 3 --out", path)[0] == 0
+    assert path.stat().st_mode == before
+
+
 def test_a_failed_write_leaves_the_old_file(run, tmp_path, monkeypatch):
     def fill_the_disk(table, path, **settings):
         path.write_text("id,ti")

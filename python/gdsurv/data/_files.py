@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 import sys
 import tempfile
 from collections.abc import Callable
@@ -42,4 +43,7 @@ def write_whole(path: Path, write: Callable[[Path], object]) -> None:
         raise ValueError(f"Cannot write {path}: its folder does not exist. Create it first.")
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         write(Path(folder, path.name))
+        if path.is_file():
+            # A private file must stay private.
+            shutil.copymode(path, Path(folder, path.name))
         os.replace(Path(folder, path.name), path)
