@@ -20,13 +20,19 @@ from gdsurv._typing import Floats, Table
 from gdsurv._warnings import warn
 from gdsurv.cli import _fit_common as common
 from gdsurv.cli import _options
-from gdsurv.cli._tables import read_times
+from gdsurv.cli._tables import read_entry, read_times
 from gdsurv.data._columns import Columns
 from gdsurv.data._messages import first_few
 from gdsurv.estimators._base import SurvivalEstimator
 from gdsurv.models._laws._catalogue import BUILT_IN, PIECEWISE, law_name
 
-_USUAL: dict[str, Any] = {"time": "time", "event": "event", "entry": None, "causes": []}
+_USUAL: dict[str, Any] = {
+    "time": "time",
+    "event": "event",
+    "entry": None,
+    "causes": [],
+    "censored_at": None,
+}
 
 
 def register(models: Any) -> None:
@@ -73,9 +79,14 @@ def _run(options: argparse.Namespace) -> None:
     if options.breaks is not None and PIECEWISE not in laws:
         raise ValueError(f"--breaks only goes with --law {PIECEWISE}.")
     if options.records:
-        _refuse_unused(options, "records", ("time", "event", "entry", "causes"), 4)
+        _refuse_unused(options, "records", tuple(_USUAL), 4)
         options.entry = options.records[0]
-    table = common.read(options, list(filter(None, [options.subject])), options.covariates)
+        if options.since is not None:
+            raise ValueError("--records takes ages. For dates, use --entry, --time and --event.")
+    if options.interval:
+        _refuse_unused(options, "interval", ("time", "event", "causes", "censored_at"), 2)
+    ids = list(filter(None, [options.subject]))
+    table = common.read(options, ids, options.records or options.interval)
     y, weights, causes = _outcomes(table, options)
     X = common.read_rows(
         table, options, None if options.records or options.interval else options.time
@@ -155,11 +166,14 @@ def _outcomes(
         causes = {"death": 1, "withdrawal": 2} if event == "both" else {}
         return y, common.weights_of(table, options), causes
     if options.interval:
-        _refuse_unused(options, "interval", ("time", "event", "causes"), 2)
         lower, upper = options.interval
         ends = Columns(table)[upper]
         table = table.assign(**{upper: ends.mask(ends.isin([float("inf"), "inf", "Inf"]))})
-        entry = None if options.entry is None else column(options.entry)
+        entry = (
+            None
+            if options.entry is None
+            else read_entry(table, options.entry, options.time_divisor)
+        )
         y = interval_outcome(
             column(lower, allow_missing=True), column(upper, allow_missing=True), entry
         )
@@ -177,4 +191,5 @@ def _refuse_unused(
         raise ValueError(f"--{layout} needs {n_columns} columns, not {first_few(columns)}.")
     for name in unused:
         if getattr(options, name) != _USUAL[name]:
-            raise ValueError(f"--{name} cannot go with --{layout}, whose columns replace it.")
+            flag = name.replace("_", "-")
+            raise ValueError(f"--{flag} cannot go with --{layout}, whose columns replace it.")

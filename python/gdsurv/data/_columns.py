@@ -91,6 +91,16 @@ class Columns:
         return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
 
 
+def as_frame(table: Table) -> pd.DataFrame:
+    """Return a copy of any table as a pandas frame. One that is so already keeps its index."""
+    columns = Columns(table)
+    if isinstance(table, pd.DataFrame):
+        for name in table.columns[table.columns.duplicated()]:
+            columns.position(name)
+        return table.copy()
+    return columns.take(np.arange(columns.n_rows))
+
+
 def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats:
     """Read a column as finite doubles, or NaN where allowed. `name` opens any error."""
     # A Series costs more than the rest of reading a short column.
