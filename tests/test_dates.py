@@ -139,7 +139,7 @@ def test_a_joint_model_from_dates(run, tmp_path, monkeypatch, cohort):
     assert durations["log_likelihood"] == pytest.approx(json.loads(expected[1])["log_likelihood"])
     by_age, by_date = (
         pd.read_csv(io.StringIO(run(f"predict {files} --times 5")[1]))
-        for files in ("a.json ages", "d.json dates --birth born")
+        for files in ("a.json ages", "d.json dates")
     )
     assert by_date["survival_5"].equals(by_age["survival_5"])
     assert by_date["visit_time"].equals(dates["visit_time"].dt.strftime("%d/%m/%Y"))

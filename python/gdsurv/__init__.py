@@ -9,10 +9,15 @@ from importlib.metadata import version as _version
 from gdsurv import datasets, metrics, plots
 from gdsurv._config import show_config
 from gdsurv.comparison._ranking import compare
+from gdsurv.data._cohorts._intervals import from_start_stop, from_stpm
+from gdsurv.data._cohorts._long import from_long, from_tables
+from gdsurv.data._cohorts._wide import from_wide
+from gdsurv.data._dates import dates_to_times
 from gdsurv.data._layouts import interval_outcome, record_outcome
 from gdsurv.data._life_tables._reading import read_life_table, read_life_tables
 from gdsurv.data._life_tables._table import LifeTable
 from gdsurv.data._outcomes import outcome
+from gdsurv.data._tables._reading import read_table
 from gdsurv.estimators._competing import CompetingRisks
 from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
@@ -56,7 +61,13 @@ __all__ = [
     "ParametricSurvival",
     "compare",
     "datasets",
+    "dates_to_times",
     "fit_life_tables",
+    "from_long",
+    "from_start_stop",
+    "from_stpm",
+    "from_tables",
+    "from_wide",
     "individual_hazard",
     "interval_outcome",
     "load",
@@ -66,6 +77,7 @@ __all__ = [
     "plots",
     "read_life_table",
     "read_life_tables",
+    "read_table",
     "record_outcome",
     "report",
     "residuals",

@@ -220,9 +220,8 @@ def report(
     """
     logged = list(dict.fromkeys(options.log))
     if options.save is not None:
-        write_model(
-            estimator, options.save, Preparation(logged, options.time_divisor, options.entry)
-        )
+        done = Preparation(logged, options.time_divisor, options.entry, options.since, options.unit)
+        write_model(estimator, options.save, done)
     y = data[1]
     counts = counts | {"events": counts.get("events", int(np.count_nonzero(y[y.dtype.names[0]])))}
     sizes = ", ".join(f"{count:,} {noun}" for noun, count in counts.items())

@@ -83,7 +83,10 @@ def register(commands: Any) -> None:
 def _run(options: argparse.Namespace) -> None:
     check_outputs(options, ("model", "file", "outcomes"), ("out",))
     estimator, preparation = read_model(options.model)
+    if options.since is None and (options.age or isinstance(estimator, JointDiffusionSurvival)):
+        options.since = preparation.since
     if options.since is not None:
+        options.unit = options.unit or preparation.unit
         preparation = preparation._replace(time_divisor=1.0)
     given = [name for name in (*_BY_ROW, *_FOR_COHORT, "cohort") if getattr(options, name)]
     given += ["horizon"] * (options.horizon == 0)
@@ -133,7 +136,8 @@ def _predict_rows(
         sheet=options.sheet,
     )
     table = with_codes(table, codes, options, [name for name in labels if name not in text])
-    table = with_times(table, options, [options.age], preparation.time_divisor)
+    if options.age in table:
+        table = with_times(table, options, [options.age], preparation.time_divisor)
     take_logarithms(table, preparation.log, preparation.log)
     X = pd.DataFrame({f.column: Columns(table)[f.label] for f in features}, index=table.index)
     rows = table["id"] if "id" in table else pd.Series(np.arange(len(table)) + 1, name="row")

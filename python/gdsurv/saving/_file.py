@@ -28,6 +28,8 @@ class Preparation(NamedTuple):
     log: list[str]
     time_divisor: float
     entry: str | None
+    since: str | None = None
+    unit: str | None = None
 
 
 def save(estimator: Any, path: str | os.PathLike[str]) -> None:
@@ -96,8 +98,12 @@ def read_model(path: Path, custom: Sequence[CustomLaw] = ()) -> tuple[Estimator,
         )
     try:
         given = document["preparation"]
-        entry = None if given["entry"] is None else str(given["entry"])
-        preparation = Preparation(list(map(str, given["log"])), float(given["time_divisor"]), entry)
+        texts = (given["entry"], given.get("since"), given.get("unit"))
+        preparation = Preparation(
+            list(map(str, given["log"])),
+            float(given["time_divisor"]),
+            *(None if text is None else str(text) for text in texts),
+        )
         stated = document.pop("checksum", None)
         with np.errstate(all="ignore"):
             estimator = rebuild(document, custom)
