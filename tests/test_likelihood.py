@@ -136,9 +136,8 @@ def test_gradient_survives_growth_by_a_factor_of_e_to_the_30():
 def test_subject_scores_sum_to_the_gradient():
     estimator = evaluated_joint(NOISY, None, "entry", *awkward_cohort())
     likelihood, point = estimator._fit.problem.likelihood, estimator._working
-    assert_allclose(
-        likelihood.subjects.weight @ likelihood.scores(point), likelihood(point)[1], rtol=1e-11
-    )
+    scores = likelihood.parts.total(lambda part: part.subjects.weight @ part.scores(point))
+    assert_allclose(scores, likelihood(point)[1], rtol=1e-11)
 
 
 @STEPS

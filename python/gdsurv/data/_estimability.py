@@ -1,7 +1,8 @@
 """Whether subjects can support a fit at all, and which covariate effects they cannot."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,15 +10,16 @@ from gdsurv._typing import Flags, Floats
 from gdsurv._warnings import warn
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._messages import first_few
+from gdsurv.data._parts import Part, Parts
 from gdsurv.data._spells import Spells
 from gdsurv.data._subjects import Subjects
 
 _ROWS_AT_ONCE = 8192
 
 
-def refuse_no_events(event: Flags, event_name: str) -> None:
+def refuse_no_events(event: Flags | bool, event_name: str) -> None:
     """Raise unless some row with a weight ends in an event."""
-    if not event.any():
+    if not np.any(event):
         raise ValueError(
             f"Column {event_name!r} has no events: every row is censored or has zero weight. "
             "Check which value marks the event."
@@ -25,12 +27,17 @@ def refuse_no_events(event: Flags, event_name: str) -> None:
 
 
 def check_events(
-    subjects: Subjects, event_name: str, causes: Sequence[str] = (), strata: Sequence[Any] = ()
+    subjects: Parts[Subjects],
+    event_name: str,
+    causes: Sequence[str] = (),
+    strata: Sequence[Any] = (),
 ) -> None:
     """Refuse data without events, or without any of one cause or in one stratum."""
-    refuse_no_events(subjects.event, event_name)
-    counts = np.zeros((len(strata) or 1, 1 + (len(causes) or 1)))
-    np.add.at(counts, (subjects.stratum, subjects.cause), 1)
+    shape = (len(strata) or 1, 1 + (len(causes) or 1))
+    counts = subjects.total(
+        lambda s: np.bincount(s.stratum * shape[1] + s.cause, minlength=shape[0] * shape[1])
+    ).reshape(shape)
+    refuse_no_events(counts[:, 1:] > 0, event_name)
     for stratum, cause in np.argwhere(counts[:, 1:] == 0)[:1]:
         raise ValueError(
             f"Column {event_name!r} has no events"
@@ -40,10 +47,12 @@ def check_events(
         )
 
 
-def check_enough(subjects: Subjects, n_free: int, n_free_in_hazard: int) -> None:
+def check_enough(subjects: Parts[Subjects], n_free: int, n_free_in_hazard: int) -> None:
     """Run `check_counts` on subjects."""
-    count, is_at_risk = subjects.count, bool((subjects.exit > subjects.entry).any())
-    check_counts(count.sum(), count[subjects.event].sum(), is_at_risk, n_free, n_free_in_hazard)
+    n_subjects, n_events, n_at_risk = subjects.total(
+        lambda s: (s.count.sum(), s.count[s.event].sum(), np.count_nonzero(s.exit > s.entry))
+    )
+    check_counts(n_subjects, n_events, bool(n_at_risk), n_free, n_free_in_hazard)
 
 
 def check_counts(
@@ -63,10 +72,12 @@ def check_counts(
         )
 
 
-def check_independent(covariates: Floats, names: list[str]) -> None:
+def check_independent(
+    data: Parts[Part], matrix: Callable[[Part], Floats], names: list[str]
+) -> None:
     """Refuse constant or collinear columns, by name."""
-    labels = np.array(names, dtype=object)
-    lowest, highest = covariates.min(axis=0), covariates.max(axis=0)
+    labels, covariates = np.array(names, dtype=object), data.map(matrix)
+    lowest, highest = covariates.extremes(lambda rows: rows)
     constant = highest - lowest <= 1e-14 * np.maximum(highest, -lowest)
     if constant.any():
         raise ValueError(
@@ -83,42 +94,75 @@ def check_independent(covariates: Floats, names: list[str]) -> None:
             )
 
 
-def _correlations(covariates: Floats, ranges: Floats) -> Floats:
+def _correlations(covariates: Parts[Floats], ranges: Floats) -> Floats:
     """Return the correlation matrix, without a copy of all the rows."""
-    mean, products = covariates.mean(axis=0), np.zeros((len(ranges), len(ranges)))
-    for first in range(0, len(covariates), _ROWS_AT_ONCE):
-        block = (covariates[first : first + _ROWS_AT_ONCE] - mean) * (1 / ranges)
-        products += block.T @ block
+    sums, n_rows = covariates.total(lambda rows: (rows.sum(axis=0), len(rows)))
+
+    def products_of(rows: Floats) -> Floats:
+        products = np.zeros((len(ranges), len(ranges)))
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            block = (rows[first : first + _ROWS_AT_ONCE] - sums / n_rows) * (1 / ranges)
+            products += block.T @ block
+        return products
+
+    products = covariates.total(products_of)
     spread = np.sqrt(np.diag(products))
     return np.asarray(products / np.outer(spread, spread))
 
 
+class Contrast(NamedTuple):
+    """Each covariate over all rows, beside its values at the events."""
+
+    lowest: Floats
+    highest: Floats
+    lowest_at_events: Floats
+    highest_at_events: Floats
+    sum_at_events: Floats
+    n_events: int
+
+    @classmethod
+    def of(cls, covariates: Floats, at_exits: Floats, is_event: Flags) -> "Contrast":
+        """Take it from one part of the data."""
+        at_events = (column[is_event] for column in at_exits.T)
+        own = [(v.min(initial=np.inf), v.max(initial=-np.inf), v.sum()) for v in at_events]
+        lowest, highest, sums = np.array(own).T
+        n_events = int(np.count_nonzero(is_event))
+        return cls(covariates.min(axis=0), covariates.max(axis=0), lowest, highest, sums, n_events)
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Contrast"]) -> "Contrast":
+        """Join several."""
+        joins = (np.min, np.max, np.min, np.max, np.sum, np.sum)
+        fields = zip(joins, zip(*parts, strict=True), strict=True)
+        return parts[0] if len(parts) == 1 else cls._make(join(f, axis=0) for join, f in fields)
+
+
 def unbounded_effects(
-    covariates: Floats,
-    at_exits: Floats,
-    is_event: Flags,
+    data: Parts[Part],
+    contrast: Callable[[Part], Contrast],
     encoder: Encoder,
     free: Flags,
     events: str = "events",
 ) -> Flags:
     """Flag, and warn of, the `free` effects that a group without events drives to infinity."""
-    lowest, highest = covariates.min(axis=0), covariates.max(axis=0)
+    if not free.any():
+        return free
+    seen = Contrast.pooled(data.each(contrast))
     unbounded = np.zeros(len(free), dtype=bool)
     stop = 0
     for feature in encoder.features:
         own = slice(stop, stop := stop + len(feature.names))
-        at_events = at_exits[:, own].compress(is_event, axis=0)
         if feature.levels is None:
-            extremes = (lowest[own][0], highest[own][0])
+            at = own.start
             faults = [
                 f"{feature.label!r} has no {events} where it differs from {extreme:g}"
-                for extreme in extremes
-                if (at_events == extreme).all()
+                for extreme in (seen.lowest[at], seen.highest[at])
+                if seen.lowest_at_events[at] == extreme == seen.highest_at_events[at]
             ]
             unbounded[own] = bool(faults)
         else:
-            counts = at_events.sum(axis=0)
-            empty = np.append(counts.sum() == len(at_events), counts == 0)
+            counts = seen.sum_at_events[own]
+            empty = np.append(counts.sum() == seen.n_events, counts == 0)
             faults = [
                 f"Category {level!r} of {feature.label!r} has no {events}"
                 for level, is_empty in zip(feature.levels, empty, strict=True)
@@ -130,14 +174,26 @@ def unbounded_effects(
     return unbounded & free
 
 
-def check_spells(spells: Spells, encoder: Encoder, free_effects: Flags, n_free: int) -> Flags:
+def check_spells(
+    spells: Parts[Spells], encoder: Encoder, free_effects: Flags, n_free: int
+) -> Flags:
     """Check spells with events, and flag the unbounded among effects of (sets, covariates)."""
-    n_rows = len(spells) if spells.has_survey_weights else float(spells.weight.sum())
-    is_at_risk = bool((spells.latest > spells.entry).any())
-    check_counts(n_rows, spells.n_events, is_at_risk, n_free, n_free)
-    rows, names = spells.covariates.T, np.array(encoder.names, dtype=object)
+
+    def counts(s: Spells) -> tuple[float, float, int]:
+        n_rows = len(s) if s.has_survey_weights else float(s.weight.sum())
+        return n_rows, s.n_events, int(np.count_nonzero(s.latest > s.entry))
+
+    def contrast(s: Spells) -> Contrast:
+        return Contrast.of(s.covariates.T, s.covariates.T, s.event)
+
+    n_rows, n_events, n_at_risk = spells.total(counts)
+    check_counts(n_rows, n_events, bool(n_at_risk), n_free, n_free)
+    names = np.array(encoder.names, dtype=object)
     for free in np.unique(free_effects[free_effects.any(axis=1)], axis=0):
-        check_independent(rows if free.all() else rows[:, free], names[free].tolist())
-    is_free = np.asarray(free_effects.any(axis=0))
-    unbounded = unbounded_effects(rows, rows, spells.event, encoder, is_free)
+        check_independent(spells, partial(_columns, free), names[free].tolist())
+    unbounded = unbounded_effects(spells, contrast, encoder, np.asarray(free_effects.any(axis=0)))
     return (unbounded & free_effects).ravel()
+
+
+def _columns(chosen: Flags, spells: Spells) -> Floats:
+    return spells.covariates.T if chosen.all() else spells.covariates.T[:, chosen]

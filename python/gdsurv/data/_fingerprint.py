@@ -62,6 +62,21 @@ def of_subjects(subjects: Subjects, names: Sequence[str]) -> Fingerprint:
     return _fingerprint(*spans, subjects.covariates_by_row(), names, markers)
 
 
+def pooled(parts: Sequence[Fingerprint]) -> Fingerprint:
+    """Join those of parts of the data, in some of which the last causes may never occur."""
+    events = np.zeros((max(len(part.events) for part in parts), 4))
+    for part in parts:
+        events[: len(part.events)] += part.events
+    return Fingerprint(
+        events,
+        np.sum([part.exposure for part in parts], axis=0),
+        np.sum([part.markers for part in parts], axis=0),
+        {name: np.sum([p.covariates[name] for p in parts], axis=0) for name in parts[0].covariates},
+        min(part.first_entry for part in parts),
+        any(part.has_survey_weights for part in parts),
+    )
+
+
 def _fingerprint(
     entry: Floats,
     time: Floats,

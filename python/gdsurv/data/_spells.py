@@ -14,11 +14,12 @@ from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._columns import as_series
 from gdsurv.data._messages import refuse_rows
 from gdsurv.data._outcomes import Outcomes
+from gdsurv.data._parts import Moments, Parts
 from gdsurv.data._subjects import are_counts
 
 
 @dataclass(frozen=True, eq=False)
-class Spells:
+class Spells(Parts["Spells"]):
     """Each row is known to be alive on (entry, exit]. Rows that add nothing are left out."""
 
     entry: Floats
@@ -61,19 +62,6 @@ class Spells:
             return float(np.count_nonzero(self.event))
         return float(self.weight.sum(where=self.event))
 
-    @cached_property
-    def mean_weight(self) -> float:
-        """The log-likelihood's unit: 1, except with survey weights."""
-        weight = self.weight
-        return float(weight @ weight / weight.sum()) if self.has_survey_weights else 1.0
-
-    @cached_property
-    def covariate_moments(self) -> tuple[Floats, Floats]:
-        """The mean of each covariate and its standard deviation, or 1 if it has none."""
-        mean = self.covariates.mean(axis=1)
-        spread = np.array([column.std() for column in self.covariates])
-        return mean, np.where(spread > 1e-14 * np.abs(mean), spread, 1.0)
-
     def take(self, rows: Integers | Flags) -> Spells:
         """Return some rows."""
         own: dict[str, Any] = {
@@ -82,11 +70,11 @@ class Spells:
         }
         return replace(self, covariates=np.ascontiguousarray(self.covariates[:, rows]), **own)
 
-    def sample(self, size: int) -> Spells:
+    def sample(self, size: int, variant: int = 0) -> Spells:
         """Return about `size` rows, half of them events, reweighted to stand for all."""
         chosen, scales = [], []
         # Not every nth row, which could fall in step with the way the table is laid out.
-        random = np.random.default_rng(0)
+        random = np.random.default_rng(variant)
         for group in (np.flatnonzero(self.event), np.flatnonzero(~self.event)):
             kept = min(len(group), size // 2)
             chosen.append(group[np.sort(random.choice(len(group), kept, replace=False))])
@@ -104,6 +92,26 @@ class Spells:
         ]
         events = np.bincount(piece, self.weight * self.event, len(breaks) + 1)
         return events.astype(float), np.array(exposure)
+
+
+def mean_weight(spells: Parts[Spells]) -> float:
+    """Return the log-likelihood's unit: 1, except with survey weights."""
+    squares, weight = spells.total(
+        lambda s: (s.weight @ s.weight, s.weight.sum()) if s.has_survey_weights else (0, 0)
+    )
+    return float(squares / weight) if weight else 1.0
+
+
+def covariate_moments(spells: Parts[Spells]) -> tuple[Floats, Floats]:
+    """Return the mean of each covariate and its standard deviation, or 1 if it has none."""
+
+    def of_part(s: Spells) -> Moments:
+        variance = np.array([column.var() for column in s.covariates])
+        return Moments(len(s), s.covariates.mean(axis=1), variance)
+
+    _, mean, variance = Moments.pooled(spells.each(of_part))
+    spread = np.sqrt(variance)
+    return mean, np.where(spread > 1e-14 * np.abs(mean), spread, 1.0)
 
 
 def read_spells(outcomes: Outcomes, covariates: Floats, subject: Any = None) -> Spells:

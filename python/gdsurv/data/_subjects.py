@@ -10,10 +10,14 @@ import numpy as np
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._grid import refuse_off_grid
 from gdsurv.data._outcomes import Outcomes
+from gdsurv.data._parts import Parts
+
+# Its multiples fall evenly between whole numbers.
+_GOLDEN = 0.6180339887498949
 
 
 @dataclass(frozen=True)
-class Subjects:
+class Subjects(Parts["Subjects"]):
     """Subjects in the user's units, each with rows sorted by time and the first at entry."""
 
     cause: Integers
@@ -68,13 +72,7 @@ class Subjects:
     @property
     def mean_weight(self) -> float:
         """The log-likelihood's unit: 1, except with survey weights."""
-        squares = self.weight_squares
-        return 1.0 if squares is None else float(squares.sum() / self.weight.sum())
-
-    @property
-    def midlife(self) -> float:
-        """The mean of the middle of each subject's follow-up."""
-        return float(np.average((self.exit + self.entry) / 2, weights=self.weight))
+        return mean_weight(self)
 
     @property
     def row_end(self) -> Floats:
@@ -150,20 +148,41 @@ class Subjects:
             row_covariates=changing,
         )
 
-    def sample(self, size: int) -> Subjects:
+    def sample(self, size: int, variant: int = 0) -> Subjects:
         """Return about `size` subjects, reweighted to stand for all; the same ones every time.
 
         In each stratum, each cause and censoring get an equal share, so rare events are kept.
+        Each `variant` takes other subjects.
         """
-        chosen, scales = [], []
+        chosen, scales, phase = [], [], (0.5 + variant * _GOLDEN) % 1
         n_kinds = self.cause.max() + 1
         kind = self.stratum * n_kinds + (self.cause - 1) % n_kinds
         n_groups = (self.stratum.max() + 1) * n_kinds
         for group in (np.flatnonzero(kind == code) for code in range(n_groups)):
             kept = min(len(group), max(size // n_groups, 1))
-            chosen.append(group[((np.arange(kept) + 0.5) * len(group) / max(kept, 1)).astype(int)])
+            places = (np.arange(kept) + phase) * len(group) / max(kept, 1)
+            chosen.append(group[places.astype(int)])
             scales.append(np.full(kept, len(group) / max(kept, 1)))
         return self.take(np.concatenate(chosen), np.concatenate(scales))
+
+
+def mean_weight(subjects: Parts[Subjects]) -> float:
+    """Return the log-likelihood's unit: 1, except with survey weights."""
+    squares, weight = subjects.total(
+        lambda s: (0, 0) if s.weight_squares is None else (s.weight_squares.sum(), s.weight.sum())
+    )
+    return float(squares / weight) if weight else 1.0
+
+
+def midlife(subjects: Parts[Subjects]) -> float:
+    """Return the mean of the middle of each subject's follow-up."""
+    return subjects.average(lambda s: ((s.exit + s.entry) / 2, s.weight))
+
+
+def span(subjects: Parts[Subjects]) -> tuple[float, float]:
+    """Return the first origin and the last exit."""
+    firsts, lasts = zip(*subjects.each(lambda s: (s.origin.min(), s.exit.max())), strict=True)
+    return float(min(firsts)), float(max(lasts))
 
 
 def runs(first: Integers, length: Integers) -> Integers:
@@ -189,11 +208,14 @@ def count_of(weight: Floats) -> float:
     return float(weight.sum() if are_counts(weight) else np.count_nonzero(weight))
 
 
-def unmeasured_subjects(outcomes: Outcomes, covariates: Floats, step: float | None) -> Subjects:
+def unmeasured_subjects(
+    outcomes: Outcomes, covariates: Floats, step: float | None, *, survey: bool = False
+) -> Subjects:
     """Make each row a subject who starts at time 0 and is never measured.
 
     Rows are sorted and identical ones merged, so neither their order nor writing a weight
     as repeated rows changes a single bit of a fit. Rows that add nothing are left out.
+    With `survey`, even whole numbers are survey weights.
     """
     outcomes.check_length(len(covariates))
     entry = np.zeros(len(outcomes)) if outcomes.entry is None else outcomes.entry
@@ -207,7 +229,7 @@ def unmeasured_subjects(outcomes: Outcomes, covariates: Floats, step: float | No
     is_new = np.ones(len(order), dtype=bool)
     is_new[1:] = (keys[:, 1:] != keys[:, :-1]).any(axis=0)
     starts = np.flatnonzero(is_new)
-    squares = survey_squares(weight)
+    squares = weight**2 if survey else survey_squares(weight)
     return never_measured(
         keys[-3, starts].astype(np.int64),
         keys[-2, starts],

@@ -7,15 +7,17 @@ form; anything more by the general ones. Either way the result is also held in g
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gdcore.layout import PARAMETERS
 from gdsurv._threads import thread_count
-from gdsurv._typing import Flags, Floats
+from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._covariates import Encoder
-from gdsurv.data._estimability import check_enough, check_independent, unbounded_effects
+from gdsurv.data._estimability import Contrast, check_enough, check_independent, unbounded_effects
+from gdsurv.data._parts import Parts
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._base import OneLikelihood
 from gdsurv.estimators._chart import LARGEST_LOG_RISK
@@ -65,7 +67,7 @@ class DiffusionEstimator(OneLikelihood):
     def _solve(
         self,
         problem: DiffusionProblem | SystemProblem,
-        subjects: Subjects,
+        subjects: Parts[Subjects],
         structure: Structure,
         encoder: Encoder,
         earlier: Estimates | None,
@@ -172,35 +174,41 @@ class DiffusionEstimator(OneLikelihood):
 
 
 def _check_effects(
-    subjects: Subjects, structure: Structure, encoder: Encoder, free: Flags
+    subjects: Parts[Subjects], structure: Structure, encoder: Encoder, free: Flags
 ) -> Flags:
     """Refuse covariates that cannot be told apart, and flag effects that have no limit."""
-    rows, strata = subjects.covariates, subjects.stratum
-    if subjects.row_covariates is not None:
-        in_force = subjects.row_end > subjects.row_time
-        in_force[subjects.final_row] = True
-        rows = subjects.row_covariates[in_force]
-        strata = np.repeat(strata, subjects.n_rows)[in_force]
     groups = [f"strata {structure.strata_label}={stratum}" for stratum in structure.strata[1:]]
     for family in EFFECTS:
         entries = free[structure.index[family][0, :, 0]]
         is_free = entries.any(axis=0) if family == "coef" else entries[0].any(axis=1)
         columns = structure.acting[family][is_free]
-        values, codes = (
-            (subjects.covariates, subjects.stratum) if family == "start_coef" else (rows, strata)
-        )
         if len(columns):
-            matrix = np.column_stack(
-                [values[:, columns], codes[:, None] == np.arange(1, structure.n_strata)]
-            )
-            check_independent(matrix, [structure.covariates[j] for j in columns] + groups)
+            matrix = partial(_with_strata, columns, structure.n_strata, family == "start_coef")
+            check_independent(subjects, matrix, [structure.covariates[j] for j in columns] + groups)
 
     unbounded = np.zeros(len(free), dtype=bool)
-    acting, at_exit = structure.acting["coef"], subjects.exit_covariates
+    acting = structure.acting["coef"]
     for cause, index in enumerate(structure.index["coef"][0, :, 0]):
         is_free = np.isin(np.arange(len(structure.covariates)), acting[free[index]])
         events = f"events of cause {structure.causes[cause]!r}" if structure.causes else "events"
-        is_event = subjects.cause == cause + 1
-        flags = unbounded_effects(rows, at_exit, is_event, encoder, is_free, events)
+        flags = unbounded_effects(subjects, partial(_contrast, cause + 1), encoder, is_free, events)
         unbounded[index] = flags[acting]
     return unbounded
+
+
+def _in_force(subjects: Subjects) -> tuple[Floats, Integers]:
+    """Return the rows of covariates that ever act on a hazard, and their strata."""
+    if subjects.row_covariates is None:
+        return subjects.covariates, subjects.stratum
+    in_force = subjects.row_end > subjects.row_time
+    in_force[subjects.final_row] = True
+    return subjects.row_covariates[in_force], np.repeat(subjects.stratum, subjects.n_rows)[in_force]
+
+
+def _with_strata(columns: Integers, n_strata: int, at_start: bool, subjects: Subjects) -> Floats:
+    values, strata = (subjects.covariates, subjects.stratum) if at_start else _in_force(subjects)
+    return np.column_stack([values[:, columns], strata[:, None] == np.arange(1, n_strata)])
+
+
+def _contrast(cause: int, subjects: Subjects) -> Contrast:
+    return Contrast.of(_in_force(subjects)[0], subjects.exit_covariates, subjects.cause == cause)

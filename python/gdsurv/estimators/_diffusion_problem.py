@@ -3,41 +3,78 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Self, cast
 
 import numpy as np
 
 from gdsurv._typing import Floats, Numbers
-from gdsurv.data._subjects import Subjects
+from gdsurv.data._parts import Parts, Weighted
+from gdsurv.data._subjects import Subjects, mean_weight
 from gdsurv.estimators._chart import GAMMA0, NOISE, B, Chart, Scales, feasible
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._problem import Problem, with_jacobian
 from gdsurv.models._likelihood import Likelihood
+from gdsurv.models._units import Units
 
 # The cost, in exact spans, of one evaluation of a pilot.
 _PILOT_WORK = 8000
 
 
-def weighted_spread(values: Floats, weight: Floats) -> tuple[Floats, Floats]:
+def weighted_spread(
+    subjects: Parts[Subjects], values: Callable[[Subjects], Weighted]
+) -> tuple[Floats, Floats]:
     """Return the mean and standard deviation along the first axis; 1 where there is no spread."""
-    share = weight / weight.sum()
-    mean = np.einsum("i,i...->...", share, values)
-    spread = np.sqrt(np.einsum("i,i...->...", share, (values - mean) ** 2))
+    _, mean, variance = subjects.moments(values)
+    spread = np.sqrt(variance)
     return mean, np.where(spread > 1e-14 * np.abs(mean), spread, np.where(mean, np.abs(mean), 1.0))
 
 
-def event_rate(subjects: Subjects) -> float:
+def event_times(subjects: Subjects) -> Weighted:
+    """Return them with their weights."""
+    return subjects.exit[subjects.event], subjects.weight[subjects.event]
+
+
+def event_rate(subjects: Parts[Subjects]) -> float:
     """Return events per unit of time at risk, or 1 if there is no such time."""
-    exposure = (subjects.weight * (subjects.exit - subjects.entry)).sum()
-    return float(subjects.weight[subjects.event].sum() / exposure) if exposure else 1.0
+    events, exposure = subjects.total(
+        lambda s: (s.weight[s.event].sum(), (s.weight * (s.exit - s.entry)).sum())
+    )
+    return float(events / exposure) if exposure else 1.0
+
+
+class PooledLikelihood:
+    """The sum of a `Likelihood` for each part of the subjects."""
+
+    def __init__(
+        self, subjects: Parts[Subjects], units: Units, step: float | None, n_threads: int
+    ) -> None:
+        self.subjects, self.units, self.step, self.n_threads = subjects, units, step, n_threads
+        self.parts = subjects.map(lambda part: Likelihood(part, units, step, n_threads))
+        self.mean_weight = mean_weight(subjects)
+
+        def sizes(part: Likelihood) -> tuple[int, int, float]:
+            s = part.subjects
+            return len(s), part.work, float((s.weight * (s.event + s.n_measured[:, 0])).sum())
+
+        self.n_subjects, self.work, self.n_observed = self.parts.total(sizes)
+
+    def __call__(self, parameters: Floats) -> tuple[float, Floats]:
+        """Return the log-likelihood and its gradient."""
+        return self.parts.total(lambda part: part(parameters))
+
+    def on_sample(self, size: int) -> PooledLikelihood:
+        """Return the same likelihood of about so many subjects, who stand for all."""
+        return PooledLikelihood(self.subjects.sample(size), self.units, self.step, self.n_threads)
 
 
 class DiffusionProblem(Problem):
     """What the latent and the joint fit share."""
 
-    def __init__(self, likelihood: Likelihood, constraints: Constraints, scales: Scales) -> None:
+    def __init__(
+        self, likelihood: PooledLikelihood, constraints: Constraints, scales: Scales
+    ) -> None:
         self.likelihood, self.scales, self._requested = likelihood, scales, constraints
         self.constraints = feasible(constraints)
         self.chart = Chart(self.constraints, likelihood.units, scales)
@@ -45,9 +82,7 @@ class DiffusionProblem(Problem):
         self.lower, self.upper = self.chart.lower, self.chart.upper
         self.spreads = self.folds & np.isin(self.free, (B, GAMMA0, NOISE))
         self.is_direct = np.ones(len(self.free), dtype=bool)
-        subjects = likelihood.subjects
-        self.size = float((subjects.weight * (subjects.event + subjects.n_measured[:, 0])).sum())
-        self.mean_weight = subjects.mean_weight
+        self.size, self.mean_weight = likelihood.n_observed, likelihood.mean_weight
 
     @abstractmethod
     def guesses(self) -> list[Floats]:
@@ -85,23 +120,26 @@ class DiffusionProblem(Problem):
             return self._start_from(units.to_working(user))
 
     def score_variance(self, x: Floats) -> Floats | None:
-        squares = self.likelihood.subjects.weight_squares
-        if squares is None:
+        if not self.likelihood.subjects.any(lambda s: s.weight_squares is not None):
             return None
         parameters, jacobian = with_jacobian(self.chart.working, x)
-        scores = self.likelihood.scores(parameters) @ jacobian
-        return np.asarray(scores.T @ (scores * squares[:, None]))
+
+        def products(part: Likelihood) -> Floats:
+            scores = part.scores(parameters) @ jacobian
+            return np.asarray((scores.T * part.subjects.weight_squares) @ scores)
+
+        return self.likelihood.parts.total(products)
 
     def pilot(self) -> Self | None:
         return self._pilot
 
     @cached_property
     def _pilot(self) -> Self | None:
-        subjects = self.likelihood.subjects
-        size = max(len(subjects) * _PILOT_WORK // self.likelihood.work, 100 * len(self.free))
-        if 2 * size > len(subjects):
+        n_subjects = self.likelihood.n_subjects
+        size = max(n_subjects * _PILOT_WORK // self.likelihood.work, 100 * len(self.free))
+        if 2 * size > n_subjects:
             return None
-        return type(self)(self.likelihood.on(subjects.sample(size)), self._requested, self.scales)
+        return type(self)(self.likelihood.on_sample(size), self._requested, self.scales)
 
     def holding(self, name: str, value: float) -> Self:
         return type(self)(self.likelihood, self._requested.holding(name, value), self.scales)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import validate_data
 from gdsurv._typing import Table
 from gdsurv.data import _fingerprint
 from gdsurv.data._outcomes import read_cause_codes
-from gdsurv.data._subjects import count_of
+from gdsurv.data._subjects import count_of, midlife
 from gdsurv.data._visits import Visits, visit_table
 from gdsurv.estimators._joint_base import outcomes_by_cause
 from gdsurv.estimators._joint_forecasts import JointForecasts
@@ -201,7 +201,7 @@ class JointDiffusionSurvival(JointForecasts):
         )
         validate_data(self, table.header(), skip_check_array=True)
         self._design, self._enters_before_visits = design, bool(visits.waits.any())
-        self._midlife, self._unmeasured = subjects.midlife, unmeasured(structure, subjects)
+        self._midlife, self._unmeasured = midlife(subjects), unmeasured(structure, subjects)
         self._fingerprint = _fingerprint.of_subjects(subjects, structure.covariates)
         self.unique_times_ = np.unique(subjects.exit - subjects.entry)
         self._keep_diffusion(result, structure, count_of(subjects.weight))

@@ -6,12 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdsurv._typing import Floats, Integers, Numbers
+from gdsurv._typing import Floats, Numbers
+from gdsurv.data._parts import Moments, Parts, Weighted
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._chart import A1, GAMMA0, M0, MU0, MU1, MU2, NOISE, B, Scales
-from gdsurv.estimators._diffusion_problem import DiffusionProblem, event_rate, weighted_spread
+from gdsurv.estimators._diffusion_problem import (
+    DiffusionProblem,
+    PooledLikelihood,
+    event_rate,
+    weighted_spread,
+)
 from gdsurv.inference._constraints import Constraints
-from gdsurv.models._likelihood import Likelihood
 from gdsurv.models._units import Units
 
 # As a share of the marker's variance.
@@ -27,42 +32,79 @@ class Changes(NamedTuple):
     first_variance: Numbers
 
     @classmethod
-    def of(cls, owner: Integers, time: Floats, value: Floats) -> Changes:
-        """Summarise measurements in working units."""
-        follows = owner[1:] == owner[:-1]
-        firsts = value[np.append(True, ~follows)[: len(value)]] if len(value) else np.zeros(1)
-        square, gap = 1.0, 1.0
-        if follows.any():
-            square = float(np.mean(np.diff(value)[follows] ** 2)) or 1e-4
-            gap = float(np.mean(np.diff(time)[follows])) or 1.0
-        return cls(square, gap, firsts.mean(), firsts.var())
+    def of(
+        cls,
+        subjects: Parts[Subjects],
+        marker: int = 0,
+        time_unit: float = 1.0,
+        centre: float = 0.0,
+        scale: float = 1.0,
+    ) -> Changes:
+        """Summarise its measurements, in these working units."""
+
+        def of_part(part: Subjects) -> tuple[Floats, Moments]:
+            changes, gaps, firsts = _steps(part, marker)
+            sums = [len(gaps), ((changes / scale) ** 2).sum(), gaps.sum() / time_unit]
+            return np.array(sums), Moments.of((firsts - centre) / scale, np.ones(len(firsts)))
+
+        sums, moments = zip(*subjects.each(of_part), strict=True)
+        (n, squares, gaps), firsts = sum(sums), Moments.pooled(moments)
+        square, gap = (squares / n or 1e-4, gaps / n or 1.0) if n else (1.0, 1.0)
+        return cls(square, gap, firsts.mean, firsts.variance)
 
 
-def rewards_no_noise(owner: Integers, time: Floats, value: Floats) -> bool:
-    """Say whether identical measurements of one state reward a noise of zero without limit."""
+def _steps(subjects: Subjects, marker: int) -> tuple[Floats, Floats, Floats]:
+    """Return the changes in a marker, the times that they took, and each subject's first value."""
+    owner, time, value = subjects.measurements(marker)
     follows = owner[1:] == owner[:-1]
-    changes = np.diff(value)[follows]
-    repeats = changes[np.diff(time)[follows] == 0]
     firsts = value[np.append(True, ~follows)[: len(value)]]
-    return any(len(group) and not group.any() for group in (repeats, changes, np.diff(firsts)))
+    return np.diff(value)[follows], np.diff(time)[follows], firsts
+
+
+def rewards_no_noise(subjects: Parts[Subjects], marker: int = 0) -> bool:
+    """Say whether identical measurements of one state reward a noise of zero without limit."""
+
+    def of_part(part: Subjects) -> tuple[list[int], list[bool], list[float]]:
+        changes, gaps, firsts = _steps(part, marker)
+        groups = (changes[gaps == 0], changes, firsts - firsts[:1])
+        varies = [bool(group.any()) for group in groups]
+        return [len(group) for group in groups], varies, [] if varies[2] else firsts[:1].tolist()
+
+    counts, varies, constants = zip(*subjects.each(of_part), strict=True)
+    is_tied = (np.sum(counts, axis=0) > [0, 0, 1]) & ~np.any(varies, axis=0)
+    return bool(is_tied[:2].any() or (is_tied[2] and len(set().union(*constants)) == 1))
+
+
+def marker_spread(subjects: Parts[Subjects], marker: int = 0) -> tuple[float, float]:
+    """Return a marker's mean and standard deviation; 0 and 1 if it is never measured."""
+
+    def measured(part: Subjects) -> Weighted:
+        owner, _, value = part.measurements(marker)
+        return value, part.weight[owner]
+
+    centre, scale = weighted_spread(subjects, measured)
+    return float(centre), float(scale)
+
+
+def mean_follow_up(subjects: Parts[Subjects]) -> float:
+    """Return the mean time at risk, or 1 if there is none."""
+    return subjects.average(lambda s: (s.exit - s.entry, s.weight)) or 1.0
 
 
 def joint_problem(
-    subjects: Subjects, constraints: Constraints, step: float | None, n_threads: int
+    subjects: Parts[Subjects], constraints: Constraints, step: float | None, n_threads: int
 ) -> JointProblem:
     """Choose working units and limits from the data."""
-    follow_up = float(np.average(subjects.exit - subjects.entry, weights=subjects.weight)) or 1.0
-    owner, time, value = subjects.measurements()
-    y_centre, y_scale = weighted_spread(value, subjects.weight[owner]) if len(value) else (0, 1)
-    centre, scale = weighted_spread(subjects.covariates, subjects.weight)
-    units = Units(follow_up, float(y_centre), float(y_scale), centre, scale)
+    follow_up = mean_follow_up(subjects)
+    centre, scale = weighted_spread(subjects, lambda s: (s.covariates, s.weight))
+    units = Units(follow_up, *marker_spread(subjects), centre, scale)
 
     scales = Scales(
         hazard=event_rate(subjects) * follow_up,
         a1_range=(-np.inf if step is None else -follow_up / step, np.inf),
-        least_noise=LEAST_NOISE if rewards_no_noise(owner, time, value) else 0.0,
+        least_noise=LEAST_NOISE if rewards_no_noise(subjects) else 0.0,
     )
-    return JointProblem(Likelihood(subjects, units, step, n_threads), constraints, scales)
+    return JointProblem(PooledLikelihood(subjects, units, step, n_threads), constraints, scales)
 
 
 class JointProblem(DiffusionProblem):
@@ -70,9 +112,8 @@ class JointProblem(DiffusionProblem):
 
     def guesses(self) -> list[Floats]:
         """Split the changes between visits into diffusion and noise in three ways."""
-        units = self.likelihood.units
-        owner, time, value = (self.pilot() or self).likelihood.subjects.measurements()
-        changes = Changes.of(owner, time / units.time, (value - units.y_centre) / units.y_scale)
+        units, subjects = self.likelihood.units, (self.pilot() or self).likelihood.subjects
+        changes = Changes.of(subjects, 0, units.time, units.y_centre, units.y_scale)
         change, gap, first_mean, first_variance = changes
 
         guesses = []

@@ -8,14 +8,20 @@ from typing import Self, cast
 import numpy as np
 
 from gdsurv._typing import Flags, Floats
+from gdsurv.data._parts import Parts
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._chart import A0, A1, GAMMA0, M0, MU0, MU1, MU2, B, Scales, latent_sizes
-from gdsurv.estimators._diffusion_problem import DiffusionProblem, event_rate, weighted_spread
+from gdsurv.estimators._diffusion_problem import (
+    DiffusionProblem,
+    PooledLikelihood,
+    event_rate,
+    event_times,
+    weighted_spread,
+)
 from gdsurv.estimators._latent_spikes import EARLY_SPIKE, SURGE, surges_late
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._problem import Problem
 from gdsurv.inference._summary import Estimates
-from gdsurv.models._likelihood import Likelihood
 from gdsurv.models._units import Units
 
 # Shapes of the hazard to start from: a1, then a0, m0, b, sqrt(gamma0) and sqrt(mu0) in units of
@@ -63,12 +69,12 @@ def latent_conventions(estimates: Estimates) -> list[str]:
 
 
 def latent_problem(
-    subjects: Subjects, constraints: Constraints, step: float | None, n_threads: int
+    subjects: Parts[Subjects], constraints: Constraints, step: float | None, n_threads: int
 ) -> LatentProblem:
     """Choose working units and limits from the data."""
-    deaths, weight = subjects.exit[subjects.event], subjects.weight[subjects.event]
-    mean, spread = map(float, weighted_spread(deaths, weight))
-    time = mean or float(subjects.exit.max()) or 1.0
+    mean, spread = map(float, weighted_spread(subjects, event_times))
+    first, last = map(float, subjects.extremes(lambda s: s.exit[s.exit > 0]))
+    time = mean or max(last, 0.0) or 1.0
     rate = event_rate(subjects)
     implied = [
         abs(constraints.value_of(name) or 0.0) ** power * time**time_power
@@ -76,27 +82,28 @@ def latent_problem(
     ]
     mu2 = constraints.value_of("mu2")
     y_scale = np.sqrt(rate / mu2) if mu2 else max(implied) or np.sqrt(rate)
-    centre, scale = weighted_spread(subjects.covariates, subjects.weight)
+    centre, scale = weighted_spread(subjects, lambda s: (s.covariates, s.weight))
     units = Units(time, 0.0, float(y_scale), centre, scale, y_carries_risk=True)
 
     # Y may not grow e^20-fold within the spread of the event times, nor overflow by the last
     # exit, nor settle e^20 times over before the first.
-    exits = subjects.exit[subjects.exit > 0]
-    fastest = min(20 / spread, 250 / exits.max(initial=time))
-    slowest = -20 / exits.min(initial=time)
+    fastest = min(20 / spread, 250 / max(last, time))
+    slowest = -20 / min(first, time)
     if step is not None:
         slowest = -1 / step
     scales = Scales(rate * time, (slowest * time, fastest * time))
-    return LatentProblem(Likelihood(subjects, units, step, n_threads), constraints, scales)
+    return LatentProblem(PooledLikelihood(subjects, units, step, n_threads), constraints, scales)
 
 
 class LatentProblem(DiffusionProblem):
     """The likelihood of event times alone."""
 
-    def __init__(self, likelihood: Likelihood, constraints: Constraints, scales: Scales) -> None:
+    def __init__(
+        self, likelihood: PooledLikelihood, constraints: Constraints, scales: Scales
+    ) -> None:
         super().__init__(likelihood, constraints, scales)
         self.n_redundant = int(
-            likelihood.subjects.covariates.shape[1] == 0
+            len(likelihood.units.covariate_scale) == 0
             and constraints.value_of("mu2") != 0
             and all(constraints.value_of(name) is None for name in _TRADE_OFF)
         )
@@ -168,7 +175,8 @@ class LatentProblem(DiffusionProblem):
         subjects, unit = self.likelihood.subjects, self.likelihood.units.time
         if surges_late(working, subjects, unit) or (high == np.inf and a1 > 0.99 * fastest):
             return SURGE
-        if low == -np.inf and a1 < 0.5 * slowest and subjects.event[subjects.exit == 0].any():
+        is_sudden = low == -np.inf and a1 < 0.5 * slowest
+        if is_sudden and subjects.any(lambda s: s.event[s.exit == 0].any()):
             return EARLY_SPIKE
         return None
 

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
-from gdsurv._threads import thread_count
 from gdsurv._typing import Flags, Floats
 from gdsurv._warnings import warn
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_spells, refuse_no_events
 from gdsurv.data._messages import refuse_rows
 from gdsurv.data._outcomes import Outcomes
+from gdsurv.data._parts import Parts
 from gdsurv.data._spells import Spells
 from gdsurv.estimators._law_forecast import FittedLaw
 from gdsurv.estimators._law_problem import LawProblem
@@ -50,15 +51,15 @@ def tested(law: Law, n: int) -> Flags:
 @one_blas_thread()
 def fit_law(
     law: Law | None,
-    spells: Spells,
-    outcomes: Outcomes,
+    spells: Parts[Spells],
+    outcomes: Parts[Outcomes],
     encoder: Encoder,
     settings: Mapping[str, Any],
     earlier: Estimates | None = None,
 ) -> Fit:
     """Fit by an estimator's settings. None is the piecewise law, with breaks to be chosen."""
     alternates = _is_alternating(settings["solver"], spells)
-    refuse_no_events(spells.event, outcomes.event_name)
+    refuse_no_events(spells.any(lambda s: s.event.any()), outcomes.each(lambda o: o.event_name)[0])
     law = law or PiecewiseConstant.for_data(spells)
     given = (settings[name] for name in ("fixed", "bounds", "start"))
     names, n = entry_names(law, encoder.names), len(law.parameters)
@@ -67,7 +68,7 @@ def fit_law(
     free = constraints.left_to_data
     effects = check_spells(spells, encoder, free[None, n:], int(free.sum()))
     unbounded = np.append(np.zeros(n, dtype=bool), effects)
-    scales, n_threads = Scales(spells), thread_count(settings["n_threads"])
+    scales, n_threads = Scales(spells), spells.threads(settings["n_threads"])
     problem = LawProblem(law, spells, constraints, scales, n_threads, alternates=alternates)
     if isinstance(law, PiecewiseConstant):
         law.check_exposure(spells, list(problem.chart.free_names))
@@ -94,12 +95,13 @@ def _warn_of_lost_effects(problem: LawProblem, result: Fit) -> None:
         )
 
 
-def _with_origin_notes(notes: tuple[str, ...], law: Law, spells: Spells) -> tuple[str, ...]:
+def _with_origin_notes(notes: tuple[str, ...], law: Law, spells: Parts[Spells]) -> tuple[str, ...]:
     """Mark effects that double as a factor on a baseline that has none of its own."""
     n = len(law.parameters)
     if law.has_level or isinstance(law, UsersLaw):
         return notes
-    is_off_zero = (spells.covariates.min(axis=1) > 0) | (spells.covariates.max(axis=1) < 0)
+    lowest, highest = spells.extremes(lambda s: s.covariates.T)
+    is_off_zero = (lowest > 0) | (highest < 0)
     own = (
         "; ".join(filter(None, [note, _SCALES])) if off and note != "fixed" else note
         for note, off in zip(notes[n:], is_off_zero, strict=True)
@@ -107,10 +109,10 @@ def _with_origin_notes(notes: tuple[str, ...], law: Law, spells: Spells) -> tupl
     return (*notes[:n], *own)
 
 
-def _is_alternating(solver: Any, spells: Spells) -> bool:
+def _is_alternating(solver: Any, spells: Parts[Spells]) -> bool:
     if solver not in ("direct", "alternating"):
         raise ValueError(f"solver must be 'direct' or 'alternating', not {solver!r}.")
-    if solver == "alternating" and spells.upper is not None:
+    if solver == "alternating" and spells.any(lambda s: s.upper is not None):
         raise ValueError(
             "Events within intervals are not a Poisson regression, which solver='alternating' "
             "needs. Use solver='direct'."
@@ -121,24 +123,28 @@ def _is_alternating(solver: Any, spells: Spells) -> bool:
 def _check_custom(problem: LawProblem, x: Floats) -> None:
     if isinstance(problem.law, UsersLaw):
         sample = problem.scales.sample(2000)
-        times = np.unique(np.append(sample.latest, (sample.entry + sample.exit) / 2))
+        times = sample.distinct(lambda s: np.append(s.latest, (s.entry + s.exit) / 2))
         problem.law.check(times[times > 0], problem.baseline(x).values)
 
 
-def _check_events_at_zero(problem: LawProblem, outcomes: Outcomes) -> None:
-    if problem.scales.first > 0 or outcomes.time.all():
+def _check_events_at_zero(problem: LawProblem, outcomes: Parts[Outcomes]) -> None:
+    if problem.scales.first > 0 or all(outcomes.each(lambda o: o.time.all())):
         return
     # Off the start, which may be the one shape whose hazard there is finite.
     x = problem.plain_starts()[0]
     x = np.clip(x + np.where(x + 0.01 <= problem.upper, 0.01, -0.01), problem.lower, problem.upper)
     if not np.isfinite(problem.baseline(x).log_hazard(np.zeros(1))).all():
-        refuse_rows(
-            (outcomes.time == 0) & outcomes.event & (outcomes.weight > 0),
-            f"The {problem.law.name} law's hazard at time 0 is zero or infinite, but column "
-            f"{outcomes.time_name!r} has an event then",
-            "Give such events an interval by interval_outcome, or a small positive time; or "
-            "choose a law such as gompertz.",
-        )
+        outcomes.each(partial(_refuse_events_at_zero, problem.law.name))
+
+
+def _refuse_events_at_zero(law: str, outcomes: Outcomes) -> None:
+    refuse_rows(
+        (outcomes.time == 0) & outcomes.event & (outcomes.weight > 0),
+        f"The {law} law's hazard at time 0 is zero or infinite, but column "
+        f"{outcomes.time_name!r} has an event then",
+        "Give such events an interval by interval_outcome, or a small positive time; or "
+        "choose a law such as gompertz.",
+    )
 
 
 def fitted_law(result: Fit) -> FittedLaw:

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from gdsurv._typing import Floats
+from gdsurv.data._parts import Parts
 from gdsurv.data._spells import Spells
 from gdsurv.estimators._law_spikes import spike
-from gdsurv.estimators._spell_problem import SpellProblem
+from gdsurv.estimators._spell_problem import SpellProblem, score_products
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._newton import End, ascend
 from gdsurv.models._laws._baseline import Baseline
 from gdsurv.models._laws._catalogue import BUILT_IN
 from gdsurv.models._laws._law import Law
-from gdsurv.models._laws._likelihood import LawLikelihood
+from gdsurv.models._laws._likelihood import Derivatives, LawLikelihood, Order
 from gdsurv.models._laws._scales import Scales
 
 # In standard deviations: a covariate whose mean is so far from zero scales the whole baseline.
@@ -27,16 +28,37 @@ _FAR = 4.0
 _MOST_LOG_FACTOR, _GROWTH = 700.0, 1.5
 
 
+@dataclass(frozen=True, eq=False)
+class PooledLaw:
+    """The sum of a `LawLikelihood` for each part of the spells."""
+
+    law: Law
+    free: tuple[str, ...]
+    spells: Parts[Spells]
+    centre: Floats
+    scale: Floats
+    n_threads: int
+
+    def __call__(self, values: Floats, effects: Floats, order: Order) -> Derivatives:
+        """Return the weighted sum, with derivatives up to `order`."""
+        return Derivatives(*self.total(lambda part: part(values, effects, order)))
+
+    def total(self, function: Callable[[LawLikelihood], Any]) -> Any:
+        """Add up a function of each part's likelihood."""
+        before, after = (self.law, self.free), (self.centre, self.scale, self.n_threads)
+        return self.spells.total(lambda part: function(LawLikelihood(*before, part, *after)))
+
+
 class LawProblem(SpellProblem):
     """With `alternates`, the search takes turns at the effects and at the baseline."""
 
     law: Law
-    likelihood: LawLikelihood
+    likelihood: PooledLaw
 
     def __init__(
         self,
         law: Law,
-        spells: Spells,
+        spells: Parts[Spells],
         constraints: Constraints,
         scales: Scales,
         n_threads: int,
@@ -45,11 +67,11 @@ class LawProblem(SpellProblem):
     ) -> None:
         super().__init__(law, spells, constraints, scales)
         self._alternates, chart = alternates, self.chart
-        self.likelihood = LawLikelihood(
+        self.likelihood = PooledLaw(
             law, chart.free_names, spells, chart.centre, chart.scale, n_threads
         )
 
-    def _with(self, constraints: Constraints, spells: Spells | None = None) -> Self:
+    def _with(self, constraints: Constraints, spells: Parts[Spells] | None = None) -> Self:
         likelihood = self.likelihood
         return type(self)(
             self.law,
@@ -58,6 +80,11 @@ class LawProblem(SpellProblem):
             self.scales,
             likelihood.n_threads,
             alternates=self._alternates,
+        )
+
+    def _score_products(self, values: Floats, effects: Floats) -> Floats:
+        return np.asarray(
+            self.likelihood.total(lambda p: score_products(p.scores(values, effects), p.spells))
         )
 
     def baseline(self, x: Floats) -> Baseline:
@@ -146,9 +173,13 @@ class LawProblem(SpellProblem):
         """
         if self._n == len(x):
             return x
-        spells, n = self.likelihood.spells, len(self.law.parameters)
-        expected = self.baseline(x).integral_until(spells.entry, spells.exit)
-        rows = replace(spells, entry=np.broadcast_to(0.0, len(spells)), exit=expected)
+        baseline, n = self.baseline(x), len(self.law.parameters)
+
+        def at_unit_rate(spells: Spells) -> Spells:
+            expected = baseline.integral_until(spells.entry, spells.exit)
+            return replace(spells, entry=np.broadcast_to(0.0, len(spells)), exit=expected)
+
+        rows = self.likelihood.spells.map(at_unit_rate)
         limits = self.constraints
         lower, upper, least = (
             np.append(1.0, a[n:]) for a in (limits.lower, limits.upper, limits.least)

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from gdsurv._typing import Floats, Table
 from gdsurv.data._columns import as_levels
 from gdsurv.data._outcomes import Outcomes, read_outcomes
+from gdsurv.data._parts import Whole
 from gdsurv.data._spells import Spells, count_people, read_spells
 from gdsurv.estimators._law_fit import fit_law, fitted_law, tested
 from gdsurv.estimators._law_forecast import FittedLaw, LawForecast
@@ -134,7 +135,9 @@ class ParametricSurvival(RowEstimator):
         outcomes = self._read_outcomes(y, entry, sample_weight)
         table, encoder, covariates = learn_covariates(X, len(outcomes), self.alpha)
         spells = read_spells(outcomes, covariates, subject)
-        result = fit_law(law, spells, outcomes, encoder, self.get_params(), last_solution(self))
+        result = fit_law(
+            law, spells, Whole(outcomes), encoder, self.get_params(), last_solution(self)
+        )
         self._remember(table, encoder, covariates, outcomes)
         fitted, n = fitted_law(result), len(result.estimate)
         estimates = result.estimates(
@@ -188,7 +191,7 @@ class ParametricSurvival(RowEstimator):
 
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
         spells = read_spells(outcomes, self._covariates(X, len(outcomes)))
-        return fit_law(self._fitted.law, spells, outcomes, self._encoder, self.get_params())
+        return fit_law(self._fitted.law, spells, Whole(outcomes), self._encoder, self.get_params())
 
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
         spells = read_spells(outcomes, self._covariates(X, len(outcomes)))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from gdsurv._typing import Floats
+from gdsurv.data._parts import Parts
 from gdsurv.data._spells import Spells
 from gdsurv.estimators._law_space import LawSpace
 from gdsurv.inference._constraints import Constraints
@@ -26,7 +27,13 @@ class SpellLikelihood(Protocol):
 
     def __call__(self, values: Floats, effects: Floats, order: Order) -> Derivatives: ...
 
-    def scores(self, values: Floats, effects: Floats) -> Floats: ...
+
+def score_products(scores: Floats, spells: Spells) -> Floats:
+    """Sum the outer products of people's weighted scores, given (parameters, spells) of them."""
+    scores = scores * spells.weight
+    if spells.person is not None and len(scores):
+        scores = np.array([np.bincount(spells.person, row) for row in scores])
+    return np.asarray(scores @ scores.T)
 
 
 class SpellProblem(LawSpace, Problem):
@@ -36,22 +43,26 @@ class SpellProblem(LawSpace, Problem):
     likelihood: SpellLikelihood
 
     def __init__(
-        self, law: Family, spells: Spells, constraints: Constraints, scales: Scales
+        self, law: Family, spells: Parts[Spells], constraints: Constraints, scales: Scales
     ) -> None:
         super().__init__(law, constraints, scales)
-        self.spells = spells
+        self.spells, self._n_rows = spells, spells.total(len)
         self.size, self.mean_weight = scales.total_events, scales.mean_weight
         self._n = len(self.chart.free_names)
         # Where the free effects are among the likelihood's derivatives.
         self._effects = self.free[self._n :] - len(law.parameters) + self._n
         # Nearly every point's curvature is wanted next, and with few effects it costs little more.
-        is_cheap = len(spells) * len(self.free) ** 2 < _SMALL or len(self.free) <= _FEW
+        is_cheap = self._n_rows * len(self.free) ** 2 < _SMALL or len(self.free) <= _FEW
         self._order: Order = 0 if len(self.free) == 0 else 2 if is_cheap else 1
         self._latest: tuple[bytes, Derivatives] | None = None
 
     @abstractmethod
-    def _with(self, constraints: Constraints, spells: Spells | None = None) -> Self:
+    def _with(self, constraints: Constraints, spells: Any = None) -> Self:
         """Return the same problem under other constraints, or on other spells."""
+
+    @abstractmethod
+    def _score_products(self, values: Floats, effects: Floats) -> Floats:
+        """Return `score_products` of the likelihood's scores."""
 
     def _by_coordinates(self, derivatives: Floats, jacobian: Floats) -> Floats:
         return np.concatenate([jacobian.T @ derivatives[: self._n], derivatives[self._effects]])
@@ -83,15 +94,11 @@ class SpellProblem(LawSpace, Problem):
         return self.ridge.added_to(-derivatives.hessian)
 
     def score_variance(self, x: Floats) -> Floats | None:
-        spells = self.spells
-        if not spells.has_survey_weights:
+        if not self.spells.any(lambda s: s.has_survey_weights):
             return None
         values, jacobian, _ = self.chart.expansion(x)
-        scores = self.likelihood.scores(values, self.chart.effects(x))
-        scores = self._by_coordinates(scores, jacobian) * spells.weight
-        if spells.person is not None and len(scores):
-            scores = np.array([np.bincount(spells.person, row) for row in scores])
-        return np.asarray(scores @ scores.T)
+        products = self._score_products(values, self.chart.effects(x))
+        return self._by_coordinates(self._by_coordinates(products, jacobian).T, jacobian)
 
     def pilot(self) -> Self | None:
         return self._pilot
@@ -102,6 +109,6 @@ class SpellProblem(LawSpace, Problem):
 
     @cached_property
     def _pilot(self) -> Self | None:
-        if 4 * self._pilot_rows > len(self.spells):
+        if 4 * self._pilot_rows > self._n_rows:
             return None
         return self._with(self.constraints, self.scales.sample(self._pilot_rows))

@@ -18,7 +18,7 @@ from gdsurv.data._outcomes import Outcomes
 from gdsurv.data._spells import Spells
 from gdsurv.estimators._law_chart import LawChart
 from gdsurv.estimators._law_space import family_constraints
-from gdsurv.estimators._spell_problem import SpellProblem
+from gdsurv.estimators._spell_problem import SpellProblem, score_products
 from gdsurv.inference._blas import one_blas_thread
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._fit import Fit, fit
@@ -53,6 +53,7 @@ class ExitProblem(SpellProblem):
 
     chart_type = ExitChart
     likelihood: ExitLikelihood
+    spells: Spells
 
     def __init__(
         self,
@@ -77,6 +78,9 @@ class ExitProblem(SpellProblem):
         own, is_rough = self.likelihood, spells is not None or self.likelihood.is_rough
         spells = self.spells if spells is None else spells
         return type(self)(spells, constraints, self.scales, own.n_threads, is_rough=is_rough)
+
+    def _score_products(self, values: Floats, effects: Floats) -> Floats:
+        return score_products(self.likelihood.scores(values, effects), self.spells)
 
     @cached_property
     def _pilot(self) -> Self | None:

@@ -15,6 +15,7 @@ from gdsurv.data._covariates import Encoder, Feature
 from gdsurv.data._grid import euler_step
 from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import read_cause_codes
+from gdsurv.data._parts import Parts
 from gdsurv.data._subjects import Subjects
 from gdsurv.data._summaries import Summary, is_summary
 from gdsurv.data._visits import VisitFormat, read_markers
@@ -127,10 +128,13 @@ class Design:
         return holds.constraints
 
 
-def unmeasured(structure: Structure, subjects: Subjects) -> Flags:
+def unmeasured(structure: Structure, subjects: Parts[Subjects]) -> Flags:
     """Flag the markers that a stratum never measures: (strata, markers)."""
-    counts = [np.bincount(subjects.stratum, n, structure.n_strata) for n in subjects.n_measured.T]
-    return np.asarray(np.array(counts).T == 0)
+    n_strata = structure.n_strata
+    counts = subjects.total(
+        lambda s: np.array([np.bincount(s.stratum, n, n_strata) for n in s.n_measured.T])
+    )
+    return np.asarray(counts.T == 0)
 
 
 def warn_of_unmeasured(structure: Structure, absent: Flags, consequence: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from gdcore.layout import PARAMETERS
 from gdsurv._typing import Floats
 from gdsurv.data._covariates import Encoder
+from gdsurv.data._parts import Parts
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._chart import A1, latent_sizes
 from gdsurv.estimators._latent_problem import latent_problem, pin_origin_and_scale
@@ -20,7 +21,7 @@ from gdsurv.estimators._system._conventions import Holds, held_values
 from gdsurv.estimators._system._design import growth_families
 from gdsurv.estimators._system._orientation import rescaled
 from gdsurv.estimators._system._plain import system_families, system_units
-from gdsurv.estimators._system._problem import Stratified, SystemProblem
+from gdsurv.estimators._system._problem import PooledStrata, SystemProblem
 from gdsurv.estimators._system._starts import fastest_growth, with_growth
 from gdsurv.estimators._system._structure import MEASUREMENT, Families, Structure
 from gdsurv.estimators._system._units import SystemUnits
@@ -58,7 +59,7 @@ def latent_constraints(structure: Structure, fixed: Any, bounds: Any, start: Any
 
 
 def latent_system_problem(
-    subjects: Subjects,
+    subjects: Parts[Subjects],
     structure: Structure,
     constraints: Constraints,
     step: float | None,
@@ -87,7 +88,7 @@ def latent_system_problem(
     )
     shapes = [plain.working(x) for x in plain.starts()[:_OTHER_SHAPES]]
     guesses = [system_families(point[:, None], structure) for point in (best, *shapes)]
-    working = general.convert(subjects)
+    working = subjects.map(general.convert)
     guesses[1:] = [with_growth(guess, working, structure, scales) for guess in guesses[1:]]
     if structure.is_reported("gompertz_level"):
         guesses[0]["gompertz_rate"] = guesses[-1]["gompertz_rate"]
@@ -97,7 +98,7 @@ def latent_system_problem(
         guesses.append(guesses[-1] | steep)
     guesses = [_to_fixed_scale(guess, general, constraints) for guess in guesses]
     return LatentSystemProblem(
-        Stratified(subjects, general, step, n_threads), constraints, scales, guesses
+        PooledStrata(subjects, general, step, n_threads), constraints, scales, guesses
     )
 
 

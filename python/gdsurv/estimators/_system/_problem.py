@@ -11,7 +11,8 @@ import numpy as np
 from gdcore.layout import System
 from gdsurv._typing import Floats, Integers, Numbers
 from gdsurv.data._messages import first_few
-from gdsurv.data._subjects import Subjects
+from gdsurv.data._parts import Parts
+from gdsurv.data._subjects import Subjects, mean_weight
 from gdsurv.estimators._system._chart import SystemChart, SystemScales
 from gdsurv.estimators._system._conventions import feasible
 from gdsurv.estimators._system._structure import Families
@@ -43,6 +44,48 @@ class Stratified:
             self.parts.append((stratum, own, likelihood))
 
 
+class PooledStrata:
+    """`Stratified` for each part of the subjects, and the sums over them."""
+
+    def __init__(
+        self, subjects: Parts[Subjects], units: SystemUnits, step: float | None, n_threads: int
+    ) -> None:
+        self.subjects, self.units, self.step, self.n_threads = subjects, units, step, n_threads
+        self.tables, self.mean_weight = Tables(units, step), mean_weight(subjects)
+        self._parts = subjects.map(lambda part: Stratified(part, units, step, n_threads))
+
+        def sizes(part: Stratified) -> tuple[float, int, int, float]:
+            s = part.subjects
+            observed = s.weight * (s.event + s.n_measured.mean(axis=1))
+            return part.offset, len(s), len(s.value), float(observed.sum())
+
+        self.offset, self.n_subjects, self.n_rows, self.n_observed = self._parts.total(sizes)
+
+    def sums(self, systems: list[System], n_parameters: int, most_steps: float) -> Floats:
+        """Return each stratum's working log-likelihood, followed by its gradient."""
+
+        def of_part(part: Stratified) -> Floats:
+            sums = np.zeros((len(systems), 1 + n_parameters))
+            for stratum, _, likelihood in part.parts:
+                sums[stratum] = likelihood(systems[stratum], most_steps)
+            return sums
+
+        return self._parts.total(of_part)
+
+    def score_products(self, systems: list[System], jacobian: Floats, *, survey: bool) -> Floats:
+        """Sum the scores' outer products, by the weights or by survey weights' squares."""
+
+        def of_part(part: Stratified) -> Floats:
+            weight = cast(Floats, part.subjects.weight_squares) if survey else part.subjects.weight
+            total = np.zeros((len(jacobian), len(jacobian)))
+            for stratum, own, likelihood in part.parts:
+                scores = likelihood.scores(systems[stratum]) @ jacobian[:, stratum].T
+                total += scores.T @ (scores * weight[own, None])
+            return total
+
+        return self._parts.total(of_part)
+
+
 class SystemProblem(Problem):
     """The likelihood of measurements and exits under any structure."""
 
@@ -51,20 +94,18 @@ class SystemProblem(Problem):
 
     def __init__(
         self,
-        data: Stratified,
+        data: PooledStrata,
         constraints: Constraints,
         scales: SystemScales,
         guesses: Sequence[Families],
     ) -> None:
         self.data, self.scales, self._requested, self._guesses = data, scales, constraints, guesses
-        self.units, self.structure, subjects = data.units, data.units.structure, data.subjects
+        self.units, self.structure = data.units, data.units.structure
         self.constraints = feasible(self.structure, constraints)
         self.chart = chart = SystemChart(self.constraints, data.units, scales)
         self.free, self.folds, self.spreads = chart.free, chart.folds, chart.spreads
         self.lower, self.upper, self.is_direct = chart.lower, chart.upper, chart.is_direct
-        counts = subjects.event + subjects.n_measured.mean(axis=1)
-        self.size = float((subjects.weight * counts).sum()) / self.structure.n_strata
-        self.mean_weight = subjects.mean_weight
+        self.size, self.mean_weight = data.n_observed / self.structure.n_strata, data.mean_weight
 
     def families(self, x: Numbers) -> Families:
         """Return working families, signed by convention, for points of shape (free, points)."""
@@ -83,8 +124,8 @@ class SystemProblem(Problem):
         with np.errstate(all="ignore"):
             systems, jacobian = self._systems(x)
             if all(np.isfinite(a).all() for system in systems for a in system.parameters):
-                for stratum, _, likelihood in self.data.parts:
-                    total = likelihood(systems[stratum], _MOST_STEPS if len(x) else np.inf)
+                sums = self.data.sums(systems, jacobian.shape[2], _MOST_STEPS if len(x) else np.inf)
+                for stratum, total in enumerate(sums):
                     value, gradient = value + total[0], gradient + jacobian[:, stratum] @ total[1:]
                 if np.isfinite(value + gradient @ gradient):
                     return self.ridge.deducted(x, float(value), gradient)
@@ -110,35 +151,27 @@ class SystemProblem(Problem):
         usual = self.units.to_user(self._guesses[0])[0]
         return self.units.to_working(self.constraints.point(wanted, usual))
 
-    def _score_products(self, x: Floats, weight: Floats) -> Floats:
-        total = np.zeros((len(x), len(x)))
+    def _score_products(self, x: Floats, *, survey: bool) -> Floats:
         with np.errstate(all="ignore"):
-            systems, jacobian = self._systems(x)
-            for stratum, own, likelihood in self.data.parts:
-                scores = likelihood.scores(systems[stratum]) @ jacobian[:, stratum].T
-                total += scores.T @ (scores * weight[own, None])
-        return total
+            return self.data.score_products(*self._systems(x), survey=survey)
 
     def score_variance(self, x: Floats) -> Floats | None:
-        squares = self.data.subjects.weight_squares
-        return None if squares is None else self._score_products(x, squares)
+        survey = self.data.subjects.any(lambda s: s.weight_squares is not None)
+        return self._score_products(x, survey=True) if survey else None
 
     def rough_information(self, x: Floats) -> Floats:
-        return self.ridge.added_to(self._score_products(x, self.data.subjects.weight))
+        return self.ridge.added_to(self._score_products(x, survey=False))
 
     def pilot(self) -> Self | None:
         return self._pilot
 
     @cached_property
     def _pilot(self) -> Self | None:
-        data, subjects = self.data, self.data.subjects
-        size = max(
-            len(subjects) * _PILOT_ROWS // (len(subjects.value) + 3 * len(subjects)),
-            30 * len(self.free),
-        )
-        if 3 * size > len(subjects):
+        data, n = self.data, self.data.n_subjects
+        size = max(n * _PILOT_ROWS // (data.n_rows + 3 * n), 30 * len(self.free))
+        if 3 * size > n:
             return None
-        sample = Stratified(subjects.sample(size), data.units, data.step, data.n_threads)
+        sample = PooledStrata(data.subjects.sample(size), data.units, data.step, data.n_threads)
         return type(self)(sample, self._requested, self.scales, self._guesses)
 
     def holding(self, name: str, value: float) -> Self:

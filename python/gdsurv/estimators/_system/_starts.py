@@ -4,13 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from gdsurv._typing import Floats
-from gdsurv.data._subjects import Subjects
-from gdsurv.estimators._diffusion_problem import weighted_spread
-from gdsurv.estimators._joint_problem import LEAST_NOISE, Changes, rewards_no_noise
+from gdsurv._typing import Flags, Floats
+from gdsurv.data._parts import Parts, Weighted
+from gdsurv.data._subjects import Subjects, midlife, span
+from gdsurv.estimators._diffusion_problem import event_times, weighted_spread
+from gdsurv.estimators._joint_problem import (
+    LEAST_NOISE,
+    Changes,
+    marker_spread,
+    mean_follow_up,
+    rewards_no_noise,
+)
 from gdsurv.estimators._system._chart import SystemScales
 from gdsurv.estimators._system._conventions import held_values
-from gdsurv.estimators._system._problem import Stratified, SystemProblem
+from gdsurv.estimators._system._problem import PooledStrata, SystemProblem
 from gdsurv.estimators._system._structure import Families, Structure
 from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.inference._constraints import Constraints
@@ -28,7 +35,7 @@ _HIDDEN_STARTS = (
 
 
 def system_problem(
-    subjects: Subjects,
+    subjects: Parts[Subjects],
     structure: Structure,
     constraints: Constraints,
     step: float | None,
@@ -37,18 +44,18 @@ def system_problem(
     """Choose working units, limits and starts."""
     units = _units(subjects, structure, constraints)
     markers = range(len(structure.markers))
-    spiky = [rewards_no_noise(*subjects.measurements(j)) for j in markers]
+    spiky = [rewards_no_noise(subjects, j) for j in markers]
     scales = SystemScales(
         typical_hazards(subjects, structure.n_causes) * units.time,
         fastest_growth(subjects) * units.time,
         LEAST_NOISE * np.array(spiky, dtype=float),
         {},
     )
-    guesses = _guesses(units.convert(subjects), units, constraints, scales)
+    guesses = _guesses(subjects.map(units.convert), units, constraints, scales)
     if structure.is_reported("gompertz_level"):
         # A level of zero hides the rate from the search, so a small, steep term gets its own start.
         rate = guesses[0]["gompertz_rate"] + 0.2 * scales.fastest
-        late = units.clock(np.quantile(subjects.exit[subjects.event], [0.9]))
+        late = units.clock(np.array([subjects.quantile(lambda s: s.exit[s.event], 0.9)]))
         level = 0.2 * scales.hazard[:, None] * np.exp(-(rate + guesses[0]["theta"]) * late)
         guesses.append(guesses[0] | {"gompertz_level": level, "gompertz_rate": rate})
     if step is not None:
@@ -58,36 +65,45 @@ def system_problem(
             np.diag(np.append(np.full(structure.k, 1e-3), 1.0)) * scales.hazard[:, None, None, None]
         )
         guesses.append(guesses[0] | gentle | {"hazard": guesses[0]["hazard"] * 0.0 + level})
-    return SystemProblem(Stratified(subjects, units, step, n_threads), constraints, scales, guesses)
+    data = PooledStrata(subjects, units, step, n_threads)
+    return SystemProblem(data, constraints, scales, guesses)
 
 
-def typical_hazards(subjects: Subjects, n_causes: int) -> Floats:
+def typical_hazards(subjects: Parts[Subjects], n_causes: int) -> Floats:
     """Return each cause's events per unit of time at risk."""
-    exposure = float((subjects.weight * (subjects.exit - subjects.entry)).sum()) or 1.0
-    events = np.bincount(subjects.cause, subjects.weight, minlength=n_causes + 1)[1:]
+    exposure = float(subjects.total(lambda s: (s.weight * (s.exit - s.entry)).sum())) or 1.0
+    events = subjects.total(lambda s: np.bincount(s.cause, s.weight, n_causes + 1)[1:])
     return np.asarray(np.where(events > 0, events, events.max()) / exposure)
 
 
-def fastest_growth(subjects: Subjects) -> float:
+def fastest_growth(subjects: Parts[Subjects]) -> float:
     """Return the rate that grows e^10-fold within the spread of the event times."""
-    spread = weighted_spread(subjects.exit[subjects.event], subjects.weight[subjects.event])[1]
-    return float(min(10 / spread, 200 / (subjects.exit.max() - subjects.origin.min() or 1.0)))
+    spread, (first, last) = weighted_spread(subjects, event_times)[1], span(subjects)
+    return float(min(10 / spread, 200 / (last - first or 1.0)))
 
 
-def _units(subjects: Subjects, structure: Structure, constraints: Constraints) -> SystemUnits:
-    weight = subjects.weight
-    follow_up = float(np.average(subjects.exit - subjects.entry, weights=weight)) or 1.0
-    spreads = []
-    for j in range(len(structure.markers)):
-        owner, _, value = subjects.measurements(j)
-        spreads.append(weighted_spread(value, weight[owner]) if len(value) else (0.0, 1.0))
-    marker_centre, marker_scale = np.array(spreads, dtype=float).T
+def _ever_measured(subjects: Parts[Subjects]) -> Flags:
+    return np.asarray(subjects.total(lambda s: s.n_measured.sum(axis=0)) > 0)
+
+
+def _covariate_rows(subjects: Subjects) -> Weighted:
+    if subjects.row_covariates is None:
+        return subjects.covariates, subjects.weight
+    return subjects.row_covariates, np.repeat(subjects.weight, subjects.n_rows)
+
+
+def _units(
+    subjects: Parts[Subjects], structure: Structure, constraints: Constraints
+) -> SystemUnits:
+    follow_up = mean_follow_up(subjects)
+    spreads = [marker_spread(subjects, j) for j in range(len(structure.markers))]
+    marker_centre, marker_scale = np.array(spreads).T
 
     # Y takes its origin and scale from the markers whose loadings are known.
     def held(family: str) -> Floats:
         return held_values(constraints, structure.index[family][0, 0, 0])
 
-    loading = np.nan_to_num(held("loading")) * (subjects.n_measured.sum(axis=0) > 0)[:, None]
+    loading = np.nan_to_num(held("loading")) * _ever_measured(subjects)[:, None]
     strength = np.abs(loading / marker_scale[:, None]).max(axis=0)
     y_scale = 1 / np.where(strength > 0, strength, 1.0)
     # Any other variable takes them from what is fixed, the first of these that is.
@@ -109,13 +125,10 @@ def _units(subjects: Subjects, structure: Structure, constraints: Constraints) -
         scaled.any(axis=0), np.linalg.pinv(scaled) @ target * y_scale, np.nan_to_num(held("m0"))
     )
 
-    rows, row_weight = subjects.covariates, weight
-    if subjects.row_covariates is not None:
-        rows, row_weight = subjects.row_covariates, np.repeat(weight, subjects.n_rows)
-    centre, scale = weighted_spread(rows, row_weight)
+    centre, scale = weighted_spread(subjects, _covariate_rows)
     return SystemUnits(
         structure,
-        subjects.midlife,
+        midlife(subjects),
         follow_up,
         y_centre,
         y_scale,
@@ -127,18 +140,18 @@ def _units(subjects: Subjects, structure: Structure, constraints: Constraints) -
 
 
 def _guesses(
-    subjects: Subjects, units: SystemUnits, constraints: Constraints, scales: SystemScales
+    subjects: Parts[Subjects], units: SystemUnits, constraints: Constraints, scales: SystemScales
 ) -> list[Families]:
     """Split each marker's changes between visits into diffusion and noise, in a few ways."""
     structure, k = units.structure, units.structure.k
     changes = Changes._make(
-        np.array([Changes.of(*subjects.measurements(j)) for j in range(len(structure.markers))]).T
+        np.array([Changes.of(subjects, j) for j in range(len(structure.markers))]).T
     )
     held = units.to_working(np.where(constraints.fixed, constraints.lower, 0.0))["loading"][
         0, 0, 0, 0
     ]
     is_free = ~constraints.fixed[structure.index["loading"][0, 0, 0]]
-    held = held * (subjects.n_measured.sum(axis=0) > 0)[:, None]
+    held = held * _ever_measured(subjects)[:, None]
     # The marker that stands for each variable: the one that is most its own.
     own = np.abs(held) / (
         np.abs(held).sum(axis=1, keepdims=True) + is_free.sum(axis=1, keepdims=True) + 1e-9
@@ -146,8 +159,8 @@ def _guesses(
     proxy = np.argmax(own + 1e-3 * is_free, axis=0)
     is_hidden = ~(held.any(axis=0) | is_free.any(axis=0))
     signs = np.where(held[proxy, np.arange(k)] < 0, -1.0, 1.0) * ~is_hidden
-    value = np.nan_to_num(subjects.value)
-    shared = (value.T @ value)[:, proxy] / np.maximum((value[:, proxy] ** 2).sum(axis=0), 1e-9)
+    products = subjects.total(lambda s: (value := np.nan_to_num(s.value)).T @ value)
+    shared = products[:, proxy] / np.maximum(np.diag(products)[proxy], 1e-9)
     loading = np.where(is_free, np.where(np.abs(shared) < 0.1, 0.1, shared) * signs, held)
     tilts = _tilts(subjects, structure.n_causes)[:, proxy] * signs
 
@@ -188,18 +201,20 @@ def filled(structure: Structure, guess: Families) -> Families:
 
 
 def with_growth(
-    guess: Families, subjects: Subjects, structure: Structure, scales: SystemScales
+    guess: Families, subjects: Parts[Subjects], structure: Structure, scales: SystemScales
 ) -> Families:
     """Add the rise of the crude hazard with time. `subjects` are in working units."""
     rates = np.linspace(-0.5, 0.5, 40) ** 3 * 4 * scales.fastest
-    sample = subjects.sample(2000)
-    growth = (np.exp(rates[:, None] * sample.exit) - np.exp(rates[:, None] * sample.entry)) / rates[
-        :, None
-    ]
-    events = sample.weight * sample.event
-    exposure = np.maximum(growth @ sample.weight, 1e-300)
-    best = np.argmax(rates * (events @ sample.exit) - events.sum() * np.log(exposure))
-    level = events.sum() / exposure[best] / scales.hazard.sum()
+
+    def sums(s: Subjects) -> tuple[float, float, Floats]:
+        growth = np.exp(rates[:, None] * s.exit) - np.exp(rates[:, None] * s.entry)
+        events = s.weight * s.event
+        return events.sum(), float(events @ s.exit), (growth / rates[:, None]) @ s.weight
+
+    n_events, event_time, exposure = subjects.sample(2000).total(sums)
+    exposure = np.maximum(exposure, 1e-300)
+    best = np.argmax(rates * event_time - n_events * np.log(exposure))
+    level = n_events / exposure[best] / scales.hazard.sum()
     guess = dict(guess)
     if structure.is_reported("theta"):
         guess["theta"] = guess["theta"] + rates[best]
@@ -212,15 +227,20 @@ def with_growth(
     return guess
 
 
-def _tilts(subjects: Subjects, n_causes: int) -> Floats:
+def _tilts(subjects: Parts[Subjects], n_causes: int) -> Floats:
     """Return how each cause's last measurements stand out, of shape (causes, markers)."""
-    tilts = np.zeros((n_causes, subjects.value.shape[1]))
-    for j in range(tilts.shape[1]):
-        owner, _, value = subjects.measurements(j)
-        is_last = np.append(np.diff(owner) != 0, True)[: len(owner)]
-        cause, weight = subjects.cause[owner[is_last]], subjects.weight[owner[is_last]]
-        total, count = (
-            np.bincount(cause, w, n_causes + 1)[1:] for w in (weight * value[is_last], weight)
-        )
-        tilts[:, j] = np.clip(total / np.maximum(count, 1e-300), -1, 1)
+
+    def of_part(s: Subjects) -> Floats:
+        sums = np.zeros((2, n_causes, s.value.shape[1]))
+        for j in range(sums.shape[2]):
+            owner, _, value = s.measurements(j)
+            is_last = np.append(np.diff(owner) != 0, True)[: len(owner)]
+            cause, weight = s.cause[owner[is_last]], s.weight[owner[is_last]]
+            sums[:, :, j] = [
+                np.bincount(cause, w, n_causes + 1)[1:] for w in (weight * value[is_last], weight)
+            ]
+        return sums
+
+    total, count = subjects.total(of_part)
+    tilts = np.clip(total / np.maximum(count, 1e-300), -1, 1)
     return np.asarray(0.4 * tilts / np.sqrt(tilts.shape[1]))

@@ -25,7 +25,7 @@ class PowerFamily(Family):
 
     def starts(self, s: Scales) -> list[dict[str, float]]:
         # The ages at death spread by about sqrt(T) / (b c) of T, and start near c^2 / 10.
-        spread, earliest = s.centre**1.5 / s.spread, 3 * np.sqrt(s.times[s.times > 0].min())
+        spread, earliest = s.centre**1.5 / s.spread, 3 * np.sqrt(s.earliest)
         guesses = ((4.0, spread / 2.5), (1.2, spread), (4.0, min(earliest, spread / 6)))
         return [{"c": c, "b": b} for b, c in guesses]
 

@@ -11,6 +11,7 @@ from gdsurv._typing import Floats
 from gdsurv._warnings import warn
 from gdsurv.data._columns import as_times
 from gdsurv.data._messages import first_few
+from gdsurv.data._parts import Parts
 from gdsurv.data._spells import Spells
 from gdsurv.models._formulas._terms import Term, log, maximum, minimum, term, where
 from gdsurv.models._laws._law import NON_NEGATIVE, Axis, Law, Span, Values
@@ -44,19 +45,20 @@ class PiecewiseConstant(Law):
         return cls(tuple(times.tolist()))
 
     @classmethod
-    def for_data(cls, spells: Spells) -> PiecewiseConstant:
+    def for_data(cls, spells: Parts[Spells]) -> PiecewiseConstant:
         """Choose a few pieces that share the events equally."""
-        order = np.argsort(spells.midpoint[spells.event])
-        times = spells.midpoint[spells.event][order]
-        passed = np.cumsum(spells.weight[spells.event][order])
-        n_pieces = int(np.clip(spells.n_events // _EVENTS_A_PIECE, 1, _DEFAULT_PIECES))
+        n_events = spells.total(lambda s: s.n_events)
+        n_pieces = int(np.clip(n_events // _EVENTS_A_PIECE, 1, _DEFAULT_PIECES))
         shares = np.arange(1, n_pieces) / n_pieces - 1e-9
-        breaks = np.unique(times[np.searchsorted(passed, shares * passed[-1])])
-        return cls(tuple(breaks[(breaks > spells.entry.min()) & (breaks < times[-1])].tolist()))
+        breaks = spells.reaching(lambda s: (s.midpoint[s.event], s.weight[s.event]), shares)
+        first = spells.extremes(lambda s: s.entry)[0]
+        last = spells.extremes(lambda s: s.midpoint[s.event])[1]
+        return cls(tuple(np.unique(breaks[(breaks > first) & (breaks < last)]).tolist()))
 
-    def check_exposure(self, spells: Spells, free: list[str]) -> None:
+    def check_exposure(self, spells: Parts[Spells], free: list[str]) -> None:
         """Warn of `free` rates for pieces in which nobody is at risk."""
-        exposure = spells.tallies(np.array(self.kinks), until=spells.latest)[1]
+        breaks = np.array(self.kinks)
+        exposure = spells.total(lambda s: s.tallies(breaks, until=s.latest)[1])
         empty = [name for name, time in zip(self.parameters, exposure, strict=True) if time == 0]
         if empty := [name for name in empty if name in free]:
             warn(
