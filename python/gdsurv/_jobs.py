@@ -1,4 +1,4 @@
-"""Many independent fits, through joblib, behind one progress bar."""
+"""Many independent fits, through joblib or on its Dask cluster, behind one progress bar."""
 
 import functools
 import numbers
@@ -11,11 +11,14 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from joblib import effective_n_jobs
+from joblib.parallel import get_active_backend
+from sklearn import config_context, get_config
 from sklearn.utils.parallel import Parallel, delayed
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from gdsurv._thread_limits import limited_threads
 from gdsurv._threads import thread_count
+from gdsurv.cluster._tasks import run_tasks
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -37,13 +40,9 @@ def run_jobs(
     n_done: int = 0,
 ) -> Generator[Result, None, None]:
     """Yield each task's result, in order. With `progress` None, only a person is shown the bar."""
-    if (workers := worker_count(n_jobs)) > 1:
-        # joblib's own limit gives way to OMP_NUM_THREADS, which each worker would take whole.
-        work = functools.partial(_on_threads, max(thread_count(None) // workers, 1), work)
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    with _deaf_to_interrupts() if workers > 1 else nullcontext():
-        results = Parallel(n_jobs, return_as="generator")(delayed(work)(task) for task in tasks)
+    results = _start(work, tasks, n_jobs)
     total = n_done + len(tasks)
     try:
         with tqdm(desc=label, total=total, initial=n_done, unit="fit", disable=not progress) as bar:
@@ -55,6 +54,27 @@ def run_jobs(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             results.close()
+
+
+def _start(
+    work: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: Any
+) -> Generator[Result, None, None]:
+    workers, client = worker_count(n_jobs), getattr(get_active_backend()[0], "client", None)
+    if hasattr(client, "scheduler_info"):
+        if n_jobs == 1:
+            return (work(task) for task in tasks)
+        # joblib's Dask backend sends the data with every batch, and hangs if Dask gives a task up.
+        # A study records warnings, which only one thread of a process can do at a time.
+        work = functools.partial(_configured, get_config(), work)
+        return run_tasks(client, work, tasks, alone=True)
+    if workers > 1:
+        # joblib's own limit gives way to OMP_NUM_THREADS, which each worker would take whole.
+        work = functools.partial(_on_threads, max(thread_count(None) // workers, 1), work)
+    with _deaf_to_interrupts() if workers > 1 else nullcontext():
+        results: Generator[Result, None, None] = Parallel(n_jobs, return_as="generator")(
+            delayed(work)(task) for task in tasks
+        )
+    return results
 
 
 @contextmanager
@@ -71,11 +91,11 @@ def _deaf_to_interrupts() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
 
 
-@functools.cache
-def _openmp() -> Any:
-    return ThreadpoolController().select(user_api="openmp")
-
-
 def _on_threads(n_threads: int, work: Callable[[Task], Result], task: Task) -> Result:
-    with _openmp().limit(limits=n_threads):
+    with limited_threads(n_threads):
+        return work(task)
+
+
+def _configured(config: dict[str, Any], work: Callable[[Task], Result], task: Task) -> Result:
+    with config_context(**config):
         return work(task)

@@ -15,6 +15,22 @@ from gdsurv._typing import Floats, Integers, Table
 from gdsurv.data._messages import first_few, refuse_rows
 
 
+def is_dask(*values: Any) -> bool:
+    """Say whether any is a Dask frame, column or array, without importing Dask."""
+    return any(type(value).__module__.startswith(("dask.", "dask_expr.")) for value in values)
+
+
+def refuse_dask(values: Any, name: str) -> None:
+    """Raise in place of quietly bringing a cluster's data to this machine."""
+    if is_dask(values):
+        raise ValueError(
+            f"{name} is a Dask collection, which this cannot take. The joint, latent and "
+            "parametric estimators take a Dask frame in fit, log_likelihood, profile and contour, "
+            "with a list of its columns as y. Predict with frame.map_partitions, and give anything "
+            "else a part that fits in memory, by compute()."
+        )
+
+
 def as_series(values: Any, name: str) -> pd.Series[Any]:
     """View one column, from any library, as a Series. The data is never changed."""
     if isinstance(values, pd.Series):
@@ -22,6 +38,7 @@ def as_series(values: Any, name: str) -> pd.Series[Any]:
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values, copy=False)
     if not isinstance(values, np.ndarray):
+        refuse_dask(values, name)
         values = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(values, nw.Series):
         if isinstance(values.dtype, nw.Enum):
@@ -43,6 +60,7 @@ class Columns:
     """A user's table, read one column at a time, so that unused columns cost nothing."""
 
     def __init__(self, table: Table) -> None:
+        refuse_dask(table, "The table")
         if scipy.sparse.issparse(table):
             table = cast(Any, table).toarray()
         elif isinstance(table, Mapping) or getattr(getattr(table, "dtype", 0), "names", None):

@@ -14,7 +14,7 @@ from gdsurv._typing import Floats, Integers
 from gdsurv.data._columns import Columns, as_numbers
 from gdsurv.data._messages import first_few, refuse_rows
 
-_MOST_LEVELS = 500
+MOST_LEVELS = 500
 
 
 @dataclass(frozen=True)
@@ -124,9 +124,9 @@ def _levels(
         levels.sort(key=str)
     if len(levels) == 1 and series.notna().all() and not allow_constant:
         raise ValueError(f"Column {label!r} is constant ({levels[0]!r}). Remove it.")
-    if len(levels) > _MOST_LEVELS:
+    if len(levels) > MOST_LEVELS:
         raise ValueError(
             f"Column {label!r} has {len(levels):,} categories, more than the limit of "
-            f"{_MOST_LEVELS}. Remove it if it is an id, or merge its categories."
+            f"{MOST_LEVELS}. Remove it if it is an id, or merge its categories."
         )
     return tuple(levels)

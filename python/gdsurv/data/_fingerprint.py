@@ -64,6 +64,8 @@ def of_subjects(subjects: Subjects, names: Sequence[str]) -> Fingerprint:
 
 def pooled(parts: Sequence[Fingerprint]) -> Fingerprint:
     """Join those of parts of the data, in some of which the last causes may never occur."""
+    if len(parts) == 1:
+        return parts[0]
     events = np.zeros((max(len(part.events) for part in parts), 4))
     for part in parts:
         events[: len(part.events)] += part.events

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from gdsurv._typing import Flags, Floats, Integers
-from gdsurv.data._columns import as_numbers, as_series, as_times, one_per_row
+from gdsurv.data._columns import as_numbers, as_series, as_times, one_per_row, refuse_dask
 from gdsurv.data._messages import first_few, refuse_rows
 
 _EVENT_WORDS = {
@@ -123,6 +123,7 @@ def with_entry(y: NDArray[np.void], outcomes: Outcomes) -> NDArray[np.void]:
 
 def fields_of(y: Any) -> tuple[str, ...]:
     """Return the names of y's fields, and refuse what is no outcome."""
+    refuse_dask(y, "y")
     fields: tuple[str, ...] = getattr(getattr(y, "dtype", None), "names", None) or ()
     if len(fields) < 2 or not set(fields[2:]) <= {"entry", "lower"}:
         found = f"fields {first_few(fields)}" if fields else f"type {type(y).__name__}"

@@ -56,16 +56,24 @@ class Parts(Generic[Part]):
         """Return its result for each part, always in the same order."""
         return [function(cast(Part, self))]
 
-    def map(self, function: Callable[[Part], Result]) -> Parts[Result]:
-        """Turn each part into something else, which stays where it is."""
+    def map(self, function: Callable[[Part], Result], *, by_row: bool = False) -> Parts[Result]:
+        """Turn each part into something else, which stays where it is.
+
+        With `by_row` it has the same rows, so that later refusals can name them.
+        """
         (result,) = self.each(function)
         return result if isinstance(result, Parts) else Whole(result)
+
+    def filled(self) -> Parts[Part]:
+        """Leave out parts of no length, unless none would be left."""
+        return self
 
     def sample(self, size: int) -> Parts[Part]:
         """Return about `size` rows, reweighted to stand for all. Only cohorts are asked."""
         raise NotImplementedError
 
-    def threads(self, n_threads: int | None) -> int:
+    @staticmethod
+    def threads(n_threads: int | None) -> int:
         """Resolve a user's `n_threads` for the work on one part."""
         return thread_count(n_threads)
 

@@ -135,13 +135,14 @@ def read_spells(outcomes: Outcomes, covariates: Floats, subject: Any = None) -> 
     return spells if adds.all() else spells.take(adds)
 
 
-def count_people(outcomes: Outcomes, subject: Any) -> float:
+def count_people(outcomes: Outcomes, subject: Any, *, survey: bool = False) -> float:
     """Count the people that rows stand for: with whole weights, each by their greatest."""
     weight = outcomes.weight
     if subject is not None:
         weight = np.zeros(len(weight))
         np.maximum.at(weight, _codes(subject, len(weight)), outcomes.weight)
-    return float(weight.sum() if are_counts(outcomes.weight) else np.count_nonzero(weight))
+    survey = survey or not are_counts(outcomes.weight)
+    return float(np.count_nonzero(weight) if survey else weight.sum())
 
 
 def _own(column: Floats) -> Floats:

@@ -203,9 +203,14 @@ class Visits:
         """Find each subject's last row in the table."""
         return np.asarray(self._order[self._first[1:] - 1])
 
+    @property
+    def has_repeats(self) -> bool:
+        """Whether any subject has two rows at one time."""
+        return bool(self._repeats(np.arange(len(self._time))).any())
+
     def check_repeats(self, *, noiseless: Sequence[bool], warn_of_duplicates: bool) -> None:
         """Refuse two measurements at one time of a marker without noise; warn of identical ones."""
-        if self._repeats(np.arange(len(self._time))).any():
+        if self.has_repeats:
             for marker, exact in enumerate(noiseless):
                 self._check_repeats_of(marker, exact, warn_of_duplicates)
 

@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import validate_data
 
 from gdsurv._typing import Table
 from gdsurv.data import _fingerprint
-from gdsurv.data._outcomes import read_cause_codes
-from gdsurv.data._subjects import count_of, midlife
-from gdsurv.data._visits import Visits, visit_table
-from gdsurv.estimators._joint_base import outcomes_by_cause
+from gdsurv.data._subjects import midlife
 from gdsurv.estimators._joint_forecasts import JointForecasts
-from gdsurv.estimators._system._design import Design, unmeasured
+from gdsurv.estimators._system._design import unmeasured
 from gdsurv.inference._warm import last_solution
 
 
@@ -190,19 +185,24 @@ class JointDiffusionSurvival(JointForecasts):
         Returns
         -------
         self
+
+        Notes
+        -----
+        `X` may be a Dask frame, which is fitted where it lies. `y` is then a list of its columns,
+        as in ``["event", "time"]``, or a Dask frame of them, and the other arguments are names of
+        columns or Dask Series. See docs/large-jobs.md.
         """
-        outcomes = outcomes_by_cause(y, entry, sample_weight, read_cause_codes(self.causes))
-        table = visit_table(X)
-        outcomes.check_length(table.n_rows)
-        design = Design.learn(copy.deepcopy(self.get_params()), table, outcomes.weight)
-        visits = Visits(table, design.form, outcomes.entry)
-        result, subjects, structure = self._fit_visits(
-            visits, outcomes, design, last_solution(self)
-        )
+        table, design, followed = self._learn_visits(X, y, entry, sample_weight)
+        result, subjects, structure = self._fit_visits(followed, design, last_solution(self))
         validate_data(self, table.header(), skip_check_array=True)
-        self._design, self._enters_before_visits = design, bool(visits.waits.any())
+        self._design, self._enters_before_visits = design, followed.any(lambda f: f.waits)
         self._midlife, self._unmeasured = midlife(subjects), unmeasured(structure, subjects)
-        self._fingerprint = _fingerprint.of_subjects(subjects, structure.covariates)
-        self.unique_times_ = np.unique(subjects.exit - subjects.entry)
-        self._keep_diffusion(result, structure, count_of(subjects.weight))
+        names = structure.covariates
+        self._fingerprint = _fingerprint.pooled(
+            subjects.each(lambda s: _fingerprint.of_subjects(s, names))
+        )
+        self.unique_times_ = subjects.distinct(lambda s: s.exit - s.entry)
+        survey = self._fingerprint.has_survey_weights
+        n_subjects = subjects.total(lambda s: len(s) if survey else s.weight.sum())
+        self._keep_diffusion(result, structure, float(n_subjects))
         return self

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,20 +10,29 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import validate_data
 
-from gdsurv._threads import thread_count
 from gdsurv._typing import Flags, Floats, Integers, Table
 from gdsurv._warnings import warn
-from gdsurv.data._columns import Columns
+from gdsurv.cluster._learning import specimen, with_defaults
+from gdsurv.cluster._partitions import Partitions, Piece, open_partitions
+from gdsurv.data._columns import Columns, as_list, is_dask
 from gdsurv.data._estimability import check_events
-from gdsurv.data._outcomes import Outcomes, read_entry, read_outcomes
-from gdsurv.data._subjects import Subjects
+from gdsurv.data._outcomes import Outcomes, read_cause_codes, read_entry, read_outcomes
+from gdsurv.data._parts import Parts
+from gdsurv.data._records import Followed, check_repeats, subjects_of
+from gdsurv.data._subjects import Subjects, span
 from gdsurv.data._visits import Visits, in_standard_order, visit_table
 from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._diffusion import DiffusionEstimator
 from gdsurv.estimators._histories import HistoryEstimator
 from gdsurv.estimators._joint_problem import joint_problem
+from gdsurv.estimators._on_cluster import OnCluster
 from gdsurv.estimators._system._conventions import held_values
-from gdsurv.estimators._system._design import Design, unmeasured, warn_of_unmeasured
+from gdsurv.estimators._system._design import (
+    Design,
+    covariate_names,
+    unmeasured,
+    warn_of_unmeasured,
+)
 from gdsurv.estimators._system._redraw import SimulatedVisits
 from gdsurv.estimators._system._starts import system_problem
 from gdsurv.estimators._system._structure import Structure
@@ -30,7 +40,7 @@ from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
 
 
-class JointEstimator(DiffusionEstimator, HistoryEstimator):
+class JointEstimator(DiffusionEstimator, HistoryEstimator, OnCluster):
     """The private half of `JointDiffusionSurvival`."""
 
     _design: Design
@@ -38,31 +48,57 @@ class JointEstimator(DiffusionEstimator, HistoryEstimator):
     _unmeasured: Flags
     """(strata, markers) Those of which the fit knows nothing."""
 
+    def _learn_visits(
+        self, X: Table, y: Any, entry: Any, sample_weight: Any
+    ) -> tuple[Columns, Design, Parts[Followed]]:
+        """Return X's columns, the design and the data, wherever they are."""
+        settings = copy.deepcopy(self.get_params())
+        causes = read_cause_codes(settings["causes"])
+        if not is_dask(X, y):
+            outcomes, table = outcomes_by_cause(y, entry, sample_weight, causes), visit_table(X)
+            outcomes.check_length(table.n_rows)
+            design = Design.learn(settings, table, outcomes.weight)
+            return table, design, Followed.of(Visits(table, design.form, outcomes.entry), outcomes)
+        partitions = _open_visits(settings, X, y, entry, sample_weight)
+        table = specimen(partitions, covariate_names(settings), as_list(settings["strata"]))
+        first = Design.learn(settings, table, np.ones(table.n_rows)).form
+        summaries = with_defaults(partitions, first.summaries, first.markers)
+        design = Design(settings, first.encoder, summaries, first.strata)
+
+        def read(piece: Piece) -> Followed:
+            own = outcomes_by_cause(piece.y, piece.entry, piece.sample_weight, causes)
+            return Followed.of(Visits(Columns(piece.X), design.form, own.entry), own)
+
+        return table, design, partitions.by_subject(first.subject).read(read)
+
+    def _open(self, X: Table, y: Any, entry: Any, sample_weight: Any) -> Partitions:
+        partitions = _open_visits(self._design.settings, X, y, entry, sample_weight)
+        return partitions.by_subject(self._design.form.subject)
+
     def _fit_visits(
-        self, visits: Visits, outcomes: Outcomes, design: Design, earlier: Estimates | None = None
-    ) -> tuple[Fit, Subjects, Structure]:
-        form, n_threads = design.form, thread_count(self.n_threads)
-        subjects = in_standard_order(visits.with_outcomes(outcomes))
+        self, followed: Parts[Followed], design: Design, earlier: Estimates | None = None
+    ) -> tuple[Fit, Parts[Subjects], Structure]:
+        form, n_threads = design.form, followed.threads(self.n_threads)
+        subjects, event_name = subjects_of(followed), followed.each(lambda f: f.event_name)[0]
         strata = () if form.strata is None else form.strata.levels or ()
-        check_events(subjects, outcomes.event_name, list(design.causes or ()), strata)
-        structure = design.structure((float(subjects.origin.min()), float(subjects.exit.max())))
+        check_events(subjects, event_name, list(design.causes or ()), strata)
+        structure = design.structure(span(subjects))
         absent = unmeasured(structure, subjects)
         warn_of_unmeasured(structure, absent, "nothing sets its origin or scale")
         if self._is_plain(structure, subjects):
             constraints = self._plain_constraints(structure)
-            noiseless = [constraints.value_of("noise_variance") == 0]
-            visits.check_repeats(noiseless=noiseless, warn_of_duplicates=True)
+            check_repeats(followed, [constraints.value_of("noise_variance") == 0])
             plain = joint_problem(subjects, constraints, form.step, n_threads)
             result = self._solve(plain, subjects, structure, form.covariates, earlier)
             return result, subjects, structure
         constraints = self._penalised(design.constraints(structure, absent), structure)
         noise = held_values(constraints, structure.index["noise_variance"][:, 0, 0])
-        visits.check_repeats(noiseless=(noise == 0).all(axis=0).tolist(), warn_of_duplicates=True)
+        check_repeats(followed, (noise == 0).all(axis=0).tolist())
         problem = system_problem(subjects, structure, constraints, form.step, n_threads)
         result = self._solve(problem, subjects, structure, form.covariates, earlier)
         return result, subjects, structure
 
-    def _is_plain(self, structure: Structure, subjects: Subjects) -> bool:
+    def _is_plain(self, structure: Structure, subjects: Parts[Subjects]) -> bool:
         """Say whether the one-variable kernels, and their names for parameters, will do."""
         requests = [m for m in (self.fixed, self.bounds, self.start) if isinstance(m, Mapping)]
         by_entry = any(
@@ -76,7 +112,7 @@ class JointEstimator(DiffusionEstimator, HistoryEstimator):
             and structure.optional == {"noise_variance"}
             and not (structure.trends or structure.causes or structure.strata or by_entry)
             and not (structure.is_reported("drift_coef") or structure.is_reported("start_coef"))
-            and subjects.row_covariates is None
+            and not subjects.any(lambda s: s.row_covariates is not None)
         )
 
     def _read_outcomes(self, y: Any, entry: Any, sample_weight: Any) -> Outcomes:
@@ -86,7 +122,15 @@ class JointEstimator(DiffusionEstimator, HistoryEstimator):
         return self._visits_with(X, outcomes).with_outcomes(outcomes)
 
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
-        return self._fit_visits(self._visits_with(X, outcomes), outcomes, self._design)[0]
+        return self._fit_visits(self._followed(X, outcomes), self._design)[0]
+
+    def _refit_partitions(self, partitions: Partitions) -> Fit:
+        model = self._for_workers()
+        followed = partitions.read(lambda p: model._followed(p.X, model._outcomes(p)))
+        return self._fit_visits(followed, self._design)[0]
+
+    def _followed(self, X: Table, outcomes: Outcomes) -> Followed:
+        return Followed.of(self._visits_with(X, outcomes), outcomes)
 
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
         return self._evaluate(in_standard_order(self._subjects_of(X, outcomes)))
@@ -147,6 +191,20 @@ class JointEstimator(DiffusionEstimator, HistoryEstimator):
         noise = self._estimate[self._structure.index["noise_variance"][:, 0, 0]]
         visits.check_repeats(noiseless=(noise == 0).all(axis=0).tolist(), warn_of_duplicates=False)
         return visits
+
+
+def _open_visits(
+    settings: Mapping[str, Any], X: Table, y: Any, entry: Any, sample_weight: Any
+) -> Partitions:
+    """Open only the columns that the settings name."""
+    if X is None:
+        visit_table(X)
+    named = (as_list(settings[name]) for name in ("subject", "time", "markers", "strata"))
+    wanted = [*covariate_names(settings), *(column for columns in named for column in columns)]
+    partitions = open_partitions(X, y, {"entry": entry, "sample_weight": sample_weight}, wanted)
+    for name in ("subject", "time"):
+        partitions.header.position(settings[name])
+    return partitions
 
 
 def outcomes_by_cause(

@@ -8,14 +8,15 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Table
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_events
 from gdsurv.data._grid import euler_step
-from gdsurv.data._outcomes import Outcomes, read_outcomes
+from gdsurv.data._outcomes import Outcomes
+from gdsurv.data._parts import Parts
+from gdsurv.data._records import Records, people_in, unmeasured_of
 from gdsurv.data._spells import Spells
-from gdsurv.data._subjects import count_of, never_measured, unmeasured_subjects
+from gdsurv.data._subjects import never_measured, span, unmeasured_subjects
 from gdsurv.estimators._chart import GAMMA0, M0
 from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._diffusion import DiffusionEstimator
@@ -24,8 +25,9 @@ from gdsurv.estimators._latent_problem import (
     latent_problem,
     pin_origin_and_scale,
 )
+from gdsurv.estimators._on_cluster import RowsOnCluster
 from gdsurv.estimators._redraw import Exits
-from gdsurv.estimators._rows import RowEstimator, learn_covariates, weighted_sum
+from gdsurv.estimators._rows import weighted_sum
 from gdsurv.estimators._system._latent import (
     latent_constraints,
     latent_structure,
@@ -37,7 +39,7 @@ from gdsurv.inference._summary import Estimates
 from gdsurv.inference._warm import last_solution
 
 
-class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
+class LatentDiffusionSurvival(DiffusionEstimator, RowsOnCluster):
     """Survival driven by a health state Y that is never measured.
 
     Y follows `DiffusionModel` from time 0, and ``exp(coef_ @ x)`` multiplies the whole hazard.
@@ -140,25 +142,26 @@ class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
         Returns
         -------
         self
+
+        Notes
+        -----
+        `X` may be a Dask frame, which is fitted where it lies. `y` is then a list of its columns,
+        as in ``["event", "time"]``, or a Dask frame of them, and the other arguments are names of
+        columns or Dask Series. See docs/large-jobs.md.
         """
-        outcomes = read_outcomes(y, entry, sample_weight)
-        table, encoder, covariates = learn_covariates(X, len(outcomes), self.alpha)
-        result, structure = self._fit_encoded(covariates, outcomes, encoder, last_solution(self))
-        self._remember(table, encoder, covariates, outcomes)
-        self._keep_diffusion(result, structure, count_of(outcomes.weight))
+        table, encoder, records = self._learn_records(X, y, entry, sample_weight)
+        result, structure = self._fit_records(records, encoder, last_solution(self))
+        self._remember(table, encoder, records)
+        self._keep_diffusion(result, structure, people_in(records))
         return self
 
-    def _fit_encoded(
-        self,
-        covariates: Floats,
-        outcomes: Outcomes,
-        encoder: Encoder,
-        earlier: Estimates | None = None,
+    def _fit_records(
+        self, records: Parts[Records], encoder: Encoder, earlier: Estimates | None = None
     ) -> tuple[Fit, Structure]:
-        step, n_threads = euler_step(self.scheme, self.step), thread_count(self.n_threads)
-        subjects = unmeasured_subjects(outcomes, covariates, step)
-        check_events(subjects, outcomes.event_name)
-        structure = latent_structure(self.get_params(), encoder, float(subjects.exit.max()))
+        step, n_threads = euler_step(self.scheme, self.step), records.threads(self.n_threads)
+        subjects = unmeasured_of(records, step)
+        check_events(subjects, records.each(lambda r: r.outcomes.event_name)[0])
+        structure = latent_structure(self.get_params(), encoder, span(subjects)[1])
         if structure.optional or structure.trends:
             constraints = latent_constraints(structure, self.fixed, self.bounds, self.start)
             constraints = self._penalised(constraints, structure)
@@ -170,8 +173,8 @@ class LatentDiffusionSurvival(DiffusionEstimator, RowEstimator):
         problem = latent_problem(subjects, pin_origin_and_scale(constraints), step, n_threads)
         return self._solve(problem, subjects, structure, encoder, earlier), structure
 
-    def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
-        return self._fit_encoded(self._covariates(X, len(outcomes)), outcomes, self._encoder)[0]
+    def _refit_records(self, records: Parts[Records]) -> Fit:
+        return self._fit_records(records, self._encoder)[0]
 
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
         covariates = self._covariates(X, len(outcomes))

@@ -14,8 +14,8 @@ from gdsurv._warnings import warn
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._estimability import check_spells, refuse_no_events
 from gdsurv.data._messages import refuse_rows
-from gdsurv.data._outcomes import Outcomes
 from gdsurv.data._parts import Parts
+from gdsurv.data._records import Records, spells_of
 from gdsurv.data._spells import Spells
 from gdsurv.estimators._law_forecast import FittedLaw
 from gdsurv.estimators._law_problem import LawProblem
@@ -51,15 +51,16 @@ def tested(law: Law, n: int) -> Flags:
 @one_blas_thread()
 def fit_law(
     law: Law | None,
-    spells: Parts[Spells],
-    outcomes: Parts[Outcomes],
+    records: Parts[Records],
     encoder: Encoder,
     settings: Mapping[str, Any],
     earlier: Estimates | None = None,
 ) -> Fit:
     """Fit by an estimator's settings. None is the piecewise law, with breaks to be chosen."""
+    spells = spells_of(records)
     alternates = _is_alternating(settings["solver"], spells)
-    refuse_no_events(spells.any(lambda s: s.event.any()), outcomes.each(lambda o: o.event_name)[0])
+    event_name = records.each(lambda r: r.outcomes.event_name)[0]
+    refuse_no_events(spells.any(lambda s: s.event.any()), event_name)
     law = law or PiecewiseConstant.for_data(spells)
     given = (settings[name] for name in ("fixed", "bounds", "start"))
     names, n = entry_names(law, encoder.names), len(law.parameters)
@@ -73,7 +74,7 @@ def fit_law(
     if isinstance(law, PiecewiseConstant):
         law.check_exposure(spells, list(problem.chart.free_names))
     _check_custom(problem, problem.plain_starts()[0])
-    _check_events_at_zero(problem, outcomes)
+    _check_events_at_zero(problem, records)
     result = fit(problem, unbounded, earlier)
     _check_custom(cast(LawProblem, result.problem), result.x)
     _warn_of_lost_effects(problem, result)
@@ -127,17 +128,18 @@ def _check_custom(problem: LawProblem, x: Floats) -> None:
         problem.law.check(times[times > 0], problem.baseline(x).values)
 
 
-def _check_events_at_zero(problem: LawProblem, outcomes: Parts[Outcomes]) -> None:
-    if problem.scales.first > 0 or all(outcomes.each(lambda o: o.time.all())):
+def _check_events_at_zero(problem: LawProblem, records: Parts[Records]) -> None:
+    if problem.scales.first > 0 or all(records.each(lambda r: r.outcomes.time.all())):
         return
     # Off the start, which may be the one shape whose hazard there is finite.
     x = problem.plain_starts()[0]
     x = np.clip(x + np.where(x + 0.01 <= problem.upper, 0.01, -0.01), problem.lower, problem.upper)
     if not np.isfinite(problem.baseline(x).log_hazard(np.zeros(1))).all():
-        outcomes.each(partial(_refuse_events_at_zero, problem.law.name))
+        records.each(partial(_refuse_events_at_zero, problem.law.name))
 
 
-def _refuse_events_at_zero(law: str, outcomes: Outcomes) -> None:
+def _refuse_events_at_zero(law: str, records: Records) -> None:
+    outcomes = records.outcomes
     refuse_rows(
         (outcomes.time == 0) & outcomes.event & (outcomes.weight > 0),
         f"The {law} law's hazard at time 0 is zero or infinite, but column "

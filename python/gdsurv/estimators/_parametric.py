@@ -12,13 +12,15 @@ from sklearn.utils.validation import check_is_fitted
 from gdsurv._typing import Floats, Table
 from gdsurv.data._columns import as_levels
 from gdsurv.data._outcomes import Outcomes, read_outcomes
-from gdsurv.data._parts import Whole
-from gdsurv.data._spells import Spells, count_people, read_spells
+from gdsurv.data._parts import Parts
+from gdsurv.data._records import Records, people_in
+from gdsurv.data._spells import Spells, read_spells
 from gdsurv.estimators._law_fit import fit_law, fitted_law, tested
 from gdsurv.estimators._law_forecast import FittedLaw, LawForecast
 from gdsurv.estimators._lifetimes import with_ages
+from gdsurv.estimators._on_cluster import RowsOnCluster
 from gdsurv.estimators._redraw import Exits, by_quantiles
-from gdsurv.estimators._rows import RowEstimator, learn_covariates, warn_of_far_origin
+from gdsurv.estimators._rows import warn_of_far_origin
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._summary import Estimates
 from gdsurv.inference._warm import last_solution
@@ -27,7 +29,7 @@ from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.models._parametric import ParametricModel
 
 
-class ParametricSurvival(RowEstimator):
+class ParametricSurvival(RowsOnCluster):
     """A mortality law with proportional hazards, fitted by maximum likelihood.
 
     A row's hazard is the law's times ``exp(coef_ @ x)``. A person whose covariates change has one
@@ -130,18 +132,20 @@ class ParametricSurvival(RowEstimator):
         Returns
         -------
         self
+
+        Notes
+        -----
+        `X` may be a Dask frame, which is fitted where it lies. `y` is then a list of its columns,
+        as in ``["event", "time"]``, or a Dask frame of them, and the other arguments are names of
+        columns or Dask Series. See docs/large-jobs.md.
         """
         law = find_law(self.law, self.breaks)
-        outcomes = self._read_outcomes(y, entry, sample_weight)
-        table, encoder, covariates = learn_covariates(X, len(outcomes), self.alpha)
-        spells = read_spells(outcomes, covariates, subject)
-        result = fit_law(
-            law, spells, Whole(outcomes), encoder, self.get_params(), last_solution(self)
-        )
-        self._remember(table, encoder, covariates, outcomes)
+        table, encoder, records = self._learn_records(X, y, entry, sample_weight, subject)
+        result = fit_law(law, records, encoder, self.get_params(), last_solution(self))
+        self._remember(table, encoder, records)
         fitted, n = fitted_law(result), len(result.estimate)
         estimates = result.estimates(
-            np.ones(n, dtype=bool), tested(fitted.law, n), count_people(outcomes, subject)
+            np.ones(n, dtype=bool), tested(fitted.law, n), people_in(records)
         )
         self._adopt(estimates, fitted, result)
         shown = estimates.estimate[: len(fitted.working)]
@@ -189,9 +193,8 @@ class ParametricSurvival(RowEstimator):
     def _read_outcomes(self, y: Any, entry: Any, sample_weight: Any) -> Outcomes:
         return read_outcomes(y, entry, sample_weight, intervals=True)
 
-    def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
-        spells = read_spells(outcomes, self._covariates(X, len(outcomes)))
-        return fit_law(self._fitted.law, spells, Whole(outcomes), self._encoder, self.get_params())
+    def _refit_records(self, records: Parts[Records]) -> Fit:
+        return fit_law(self._fitted.law, records, self._encoder, self.get_params())
 
     def _log_likelihood(self, X: Table, outcomes: Outcomes) -> float:
         spells = read_spells(outcomes, self._covariates(X, len(outcomes)))

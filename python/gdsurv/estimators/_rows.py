@@ -18,6 +18,8 @@ from gdsurv.data._columns import Columns
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._messages import first_few
 from gdsurv.data._outcomes import Outcomes
+from gdsurv.data._parts import Parts
+from gdsurv.data._records import Records
 from gdsurv.data._spells import Spells, read_spells
 from gdsurv.estimators._base import OneLikelihood, SurvivalEstimator
 from gdsurv.estimators._concordance import concordance_of_rows
@@ -121,14 +123,14 @@ class RowEstimator(OneLikelihood, HasBaseline):
     def _simulator(self, X: Table, outcomes: Outcomes) -> SimulatedRows:
         return SimulatedRows(self._lives, X, outcomes)
 
-    def _remember(
-        self, table: Columns, encoder: Encoder, covariates: Floats, outcomes: Outcomes
-    ) -> None:
+    def _remember(self, table: Columns, encoder: Encoder, records: Parts[Records]) -> None:
         """Keep the settings, and what predictions and comparisons need of the fitted data."""
         validate_data(self, table.header(), skip_check_array=True)
         self._encoder, self._settings = encoder, copy.deepcopy(self.get_params())
-        self._fingerprint = _fingerprint.of_rows(outcomes, covariates, encoder.names)
-        self.unique_times_ = np.unique(outcomes.time)
+        self._fingerprint = _fingerprint.pooled(
+            records.each(lambda r: _fingerprint.of_rows(r.outcomes, r.covariates, encoder.names))
+        )
+        self.unique_times_ = records.distinct(lambda r: r.outcomes.time)
 
     def _covariates(self, X: Table, rows_if_none: int) -> Floats:
         if X is None and self._encoder.features:
@@ -149,8 +151,13 @@ def learn_covariates(
 ) -> tuple[Columns, Encoder, Floats]:
     """Return X's columns, an encoder for all of them, and their (rows, covariates) values."""
     table = covariate_table(X, rows_if_none)
-    encoder = Encoder.learn(table, table.names, allow_constant=bool(read_alpha(alpha).any()))
+    encoder = learn_encoder(table, alpha)
     return table, encoder, encoder.encode(table)
+
+
+def learn_encoder(table: Columns, alpha: Any) -> Encoder:
+    """Return one for all of the columns. Under a penalty, some may be constant."""
+    return Encoder.learn(table, table.names, allow_constant=bool(read_alpha(alpha).any()))
 
 
 def weighted_sum(covariates: Floats, effects: Floats) -> Floats:

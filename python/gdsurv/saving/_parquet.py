@@ -13,14 +13,21 @@ import pandas as pd
 
 from gdsurv.data._files import write_whole
 from gdsurv.models._chunks import Chunk, plan_chunks
+from gdsurv.saving._parquet_folder import write_folder
 
 
 def simulate_to_parquet(
-    model: Any, n: int, path: str | os.PathLike[str], chunk_size: int = 1_000_000, **settings: Any
+    model: Any,
+    n: int,
+    path: str | os.PathLike[str],
+    chunk_size: int = 1_000_000,
+    *,
+    client: Any = None,
+    **settings: Any,
 ) -> None:
-    """Simulate any number of people into one Parquet file, at constant memory.
+    """Simulate any number of people into Parquet, at constant memory.
 
-    The file appears whole or not at all. It needs pyarrow, from the ``parquet`` extra.
+    The output appears whole or not at all. It needs pyarrow, from the ``parquet`` extra.
 
     Parameters
     ----------
@@ -29,8 +36,14 @@ def simulate_to_parquet(
     path : str or path
         It gets the table ``model.simulate(n, **settings).to_frame()``. Visits at stated times
         always bring a column ``entry``.
+    client : dask.distributed.Client, optional
+        Let its workers draw the chunks. `path` is then a folder, which they must all see, with a
+        file for each chunk. It replaces an earlier simulation, but nothing else.
     """
     chunks = plan_for_parquet(model, n, chunk_size, settings)
+    if client is not None:
+        write_folder(client, chunks, _write_chunk, Path(path))
+        return
     from pyarrow import Table, parquet
 
     def write(target: Path) -> None:
@@ -42,6 +55,14 @@ def simulate_to_parquet(
                 table = next(tables, None)
 
     write_whole(Path(path), write)
+
+
+def _write_chunk(chunk: Chunk, target: Path) -> None:
+    from pyarrow import Table, parquet
+
+    # Arrow would convert the columns on a thread for each core.
+    table = Table.from_pandas(frame_of(chunk), preserve_index=False, nthreads=1)
+    parquet.write_table(table, target, row_group_size=len(table))
 
 
 def plan_for_parquet(

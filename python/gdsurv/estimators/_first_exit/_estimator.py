@@ -13,6 +13,7 @@ from gdsurv._typing import Flags, Floats, Table
 from gdsurv._warnings import warn
 from gdsurv.data._columns import as_levels
 from gdsurv.data._outcomes import Outcomes, read_outcomes
+from gdsurv.data._records import Records
 from gdsurv.data._spells import Spells, count_people, read_spells
 from gdsurv.estimators._first_exit._forecast import ExitForecast, FittedExit
 from gdsurv.estimators._first_exit._problem import ExitProblem, fit_first_exit
@@ -118,7 +119,7 @@ class FirstExitSurvival(RowEstimator):
         table, encoder, covariates = learn_covariates(X, len(outcomes), self.alpha)
         spells = read_spells(outcomes, covariates)
         result = fit_first_exit(spells, outcomes, encoder, self.get_params(), last_solution(self))
-        self._remember(table, encoder, covariates, outcomes)
+        self._remember(table, encoder, Records(outcomes, covariates))
         n = len(result.estimate)
         estimates = result.estimates(
             np.ones(n, dtype=bool), tested(n), count_people(outcomes, None)

@@ -42,6 +42,11 @@ def growth_families(baseline: Any, age_factor: Any) -> set[str]:
     )
 
 
+def covariate_names(settings: Mapping[str, Any]) -> list[Hashable]:
+    """Return those that act in any way, each once."""
+    return list(dict.fromkeys(c for name in _ACTING.values() for c in as_list(settings[name])))
+
+
 class Design:
     """Everything that the settings and the columns decide, before the times are known."""
 
@@ -82,7 +87,7 @@ class Design:
                 raise ValueError(
                     f"Covariate {first_few(repeated)} appears twice. Keep one of each."
                 )
-        used = list(dict.fromkeys(name for names in wanted.values() for name in names))
+        used = covariate_names(settings)
         built = [name for name in used if is_summary(name, table.names)]
         if early := [name for name in wanted["start_coef"] if name in built]:
             raise ValueError(
