@@ -63,7 +63,7 @@ def _united(parts: Sequence[pd.Series[Any] | None]) -> pd.Series[Any]:
     # A partition in which text is always missing may hold it as numbers.
     if not columns or (len(columns) < len(parts) and all(map(_are_numbers, columns))):
         return pd.Series([0.0])
-    values = pd.concat([column.astype(object) for column in columns]).drop_duplicates()
+    values: pd.Series[Any] = pd.concat([c.astype(object) for c in columns]).drop_duplicates()
     own = [c.cat.categories for c in columns if isinstance(c.dtype, pd.CategoricalDtype)]
     if not own:
         return values

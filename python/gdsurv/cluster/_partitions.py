@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -110,7 +110,7 @@ def open_partitions(
 
     def column(name: Hashable) -> Any:
         taken.append(names.names[names.position(name)])
-        return X[name]
+        return cast(Any, X)[name]
 
     fields = _read_fields(y, column)
     series = {f"{_OURS}y:{name}": values for name, values in fields.items()}
@@ -135,7 +135,7 @@ def open_partitions(
         )
     # Tuning would merge small files, so that messages could not name the user's partitions.
     with dask.config.set({"optimization.tune.active": False}):
-        joined = dd.map_partitions(
+        joined = dd.map_partitions(  # type: ignore[no-untyped-call]
             _Join(list(series)), *series.values(), meta=pd.DataFrame(), enforce_metadata=False
         )
         frames = client.compute(joined.to_delayed())

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 _HASH = "\x1fgdsurv:hash"
-Range = tuple[Any, Any, int]
+Range = tuple[Any, ...]
 """A partition's least and greatest id, and its number."""
 
 

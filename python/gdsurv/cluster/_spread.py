@@ -54,7 +54,8 @@ class Spread(Parts[Part]):
     def client(self) -> Any:
         """That of the cluster, which must still be running."""
         if self._client is None or self._client.status != "running":
-            raise ValueError(
+            # No ValueError, which a search would take to mean that a point is impossible.
+            raise RuntimeError(
                 "The data of this fit were on a Dask cluster, which this copy cannot reach or "
                 "whose client is closed. Give profile or contour X and y."
             )

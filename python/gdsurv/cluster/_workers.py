@@ -70,7 +70,7 @@ class Call:
 
 def derive(call: bytes, keeps_rows: bool, part: Held) -> Held:
     """Make a new part, as a task."""
-    return replace(pickle.loads(call)(part), places=part.places if keeps_rows else None)
+    return replace(answer(call, part), places=part.places if keeps_rows else None)
 
 
 def remarks(part: Held) -> Held:

@@ -132,7 +132,7 @@ class Contrast(NamedTuple):
     @classmethod
     def pooled(cls, parts: Sequence["Contrast"]) -> "Contrast":
         """Join several."""
-        joins = (np.min, np.max, np.min, np.max, np.sum, np.sum)
+        joins: tuple[Any, ...] = (np.min, np.max, np.min, np.max, np.sum, np.sum)
         fields = zip(joins, zip(*parts, strict=True), strict=True)
         return parts[0] if len(parts) == 1 else cls._make(join(f, axis=0) for join, f in fields)
 

@@ -126,7 +126,7 @@ class DiffusionProblem(Problem):
 
         def products(part: Likelihood) -> Floats:
             scores = part.scores(parameters) @ jacobian
-            return np.asarray((scores.T * part.subjects.weight_squares) @ scores)
+            return np.asarray((scores.T * cast(Floats, part.subjects.weight_squares)) @ scores)
 
         return self.likelihood.parts.total(products)
 

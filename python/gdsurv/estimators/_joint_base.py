@@ -199,11 +199,11 @@ def _open_visits(
     """Open only the columns that the settings name."""
     if X is None:
         visit_table(X)
-    named = (as_list(settings[name]) for name in ("subject", "time", "markers", "strata"))
-    wanted = [*covariate_names(settings), *(column for columns in named for column in columns)]
+    needed = [settings["subject"], settings["time"], *as_list(settings["markers"])]
+    wanted = [*needed, *covariate_names(settings), *as_list(settings["strata"])]
     partitions = open_partitions(X, y, {"entry": entry, "sample_weight": sample_weight}, wanted)
-    for name in ("subject", "time"):
-        partitions.header.position(settings[name])
+    for name in needed:
+        partitions.header.position(name)
     return partitions
 
 

@@ -48,7 +48,7 @@ class Changes(NamedTuple):
             return np.array(sums), Moments.of((firsts - centre) / scale, np.ones(len(firsts)))
 
         sums, moments = zip(*subjects.each(of_part), strict=True)
-        (n, squares, gaps), firsts = sum(sums), Moments.pooled(moments)
+        (n, squares, gaps), firsts = np.sum(sums, axis=0), Moments.pooled(moments)
         square, gap = (squares / n or 1e-4, gaps / n or 1.0) if n else (1.0, 1.0)
         return cls(square, gap, firsts.mean, firsts.variance)
 

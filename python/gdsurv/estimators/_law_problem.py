@@ -45,8 +45,8 @@ class PooledLaw:
 
     def total(self, function: Callable[[LawLikelihood], Any]) -> Any:
         """Add up a function of each part's likelihood."""
-        before, after = (self.law, self.free), (self.centre, self.scale, self.n_threads)
-        return self.spells.total(lambda part: function(LawLikelihood(*before, part, *after)))
+        fields = {name: value for name, value in vars(self).items() if name != "spells"}
+        return self.spells.total(lambda part: function(LawLikelihood(spells=part, **fields)))
 
 
 class LawProblem(SpellProblem):

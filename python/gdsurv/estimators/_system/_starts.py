@@ -79,7 +79,7 @@ def typical_hazards(subjects: Parts[Subjects], n_causes: int) -> Floats:
 def fastest_growth(subjects: Parts[Subjects]) -> float:
     """Return the rate that grows e^10-fold within the spread of the event times."""
     spread, (first, last) = weighted_spread(subjects, event_times)[1], span(subjects)
-    return float(min(10 / spread, 200 / (last - first or 1.0)))
+    return float(min(10 / float(spread), 200 / (last - first or 1.0)))
 
 
 def _ever_measured(subjects: Parts[Subjects]) -> Flags:
