@@ -5,11 +5,13 @@ import itertools
 import multiprocessing
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import joblib
@@ -561,6 +563,14 @@ def test_a_worker_dies_in_a_study(client, death, tmp_path, capsys):
         )
 
 
+def test_the_manual(client, tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[1] / "docs" / "large-jobs.md").read_text()
+    monkeypatch.setattr("dask.distributed.Client", lambda: client)
+    code = re.findall(r"```py\n(.*?)```", page, re.DOTALL)[0]
+    exec(code.replace('"people"', repr(str(tmp_path / "people"))), {"gd": gd})
+    assert "noise_variance" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("method", ["subject", "parametric"])
 def test_bootstraps(client, method):
     table = lives(200)
@@ -599,6 +609,14 @@ def test_each_partition_takes_one_thread(client):
         parts = estimator.fit(in_pieces(table, 10_000), Y)._fit.problem.likelihood.parts
     seen = parts.each(lambda part: (part.work >= 8000, part._n_threads, report(0)[2]))
     assert seen == [(True, 1, 1)] * 2
+
+
+def test_jobs_within_jobs_do_not_wait_for_each_other(client):
+    def inner(n):
+        return sum(run_jobs(abs, range(n), None, False, ""))
+
+    with joblib.parallel_config(backend="dask"):
+        assert joblib.Parallel()(joblib.delayed(inner)(4) for _ in range(8)) == [6] * 8
 
 
 def test_an_error_in_a_job_is_raised(client):

@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 from gdsurv._thread_limits import limited_threads
 from gdsurv._threads import thread_count
-from gdsurv.cluster._tasks import run_tasks
+from gdsurv.cluster._tasks import is_in_a_task, run_tasks
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -61,7 +61,7 @@ def _start(
 ) -> Generator[Result, None, None]:
     workers, client = worker_count(n_jobs), getattr(get_active_backend()[0], "client", None)
     if hasattr(client, "scheduler_info"):
-        if n_jobs == 1:
+        if n_jobs == 1 or is_in_a_task():
             return (work(task) for task in tasks)
         # joblib's Dask backend sends the data with every batch, and hangs if Dask gives a task up.
         # A study records warnings, which only one thread of a process can do at a time.

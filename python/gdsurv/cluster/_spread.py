@@ -117,12 +117,12 @@ class Spread(Parts[Part]):
 
     def distinct(self, function: Callable[[Part], Floats]) -> Floats:
         own = self.map(lambda part: np.unique(function(part)))
-        if max(own.each(len)) <= MOST_DISTINCT:
+        edges = np.linspace(*own.extremes(lambda values: values), _BINS + 1)
+        passed = own.total(lambda values: np.searchsorted(values, edges, "right"))
+        if max(len(np.unique(passed)), *own.each(len)) <= MOST_DISTINCT:
             values = np.unique(np.concatenate(own.each(lambda values: values)))
             if len(values) <= MOST_DISTINCT:
                 return values
-        edges = np.linspace(*own.extremes(lambda values: values), _BINS + 1)
-        passed = own.total(lambda values: np.searchsorted(values, edges, "right"))
         return np.unique(np.interp(np.linspace(0, passed[-1], MOST_DISTINCT), passed, edges))
 
 

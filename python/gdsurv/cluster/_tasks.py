@@ -49,6 +49,17 @@ def run_tasks(
             client.cancel(list(running))
 
 
+def is_in_a_task() -> bool:
+    """Say whether a worker is running this. Were it to wait for more tasks, all of them might."""
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
 def _beside(work: Callable[[Any], Result], task: bytes, n_threads: int = 1) -> Result:
     with limited_threads(n_threads):
         return work(pickle.loads(task))

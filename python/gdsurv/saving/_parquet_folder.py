@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import shutil
-import tempfile
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -30,10 +29,10 @@ def write_folder(
     if not path.parent.is_dir():
         raise ValueError(f"Cannot write {path}: its folder does not exist. Create it first.")
     _refuse_others_files(path)
-    scratch = Path(tempfile.mkdtemp(prefix=f".{path.name}-", dir=path.parent))
+    scratch = path.with_name(f".{path.name}-{uuid.uuid4().hex}")
     drafts, whole = scratch / "drafts", scratch / "whole"
     try:
-        drafts.mkdir()
+        drafts.mkdir(parents=True)
         whole.mkdir()
         work = partial(_write_draft, write, drafts)
         with closing(run_tasks(client, work, chunks, alone=False)) as written:
