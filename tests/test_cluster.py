@@ -591,6 +591,8 @@ def threads_reporter():
 
 def test_jobs_share_the_cores(client):
     report, cores = threads_reporter(), joblib.cpu_count()
+    # As in workers that were spawned, which is Dask's default.
+    client.run(lambda: setattr(sys.modules["gdsurv._threads"], "_is_forked", False))
     assert client.submit(report, 0).result()[1] == (4 if gdcore.runtime.has_openmp() else 1)
     with joblib.parallel_config(backend="dask"):
         seen = list(run_jobs(report, range(6), None, False, ""))

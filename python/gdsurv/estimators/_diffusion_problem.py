@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -13,7 +14,7 @@ from gdsurv._typing import Floats, Numbers
 from gdsurv.data._parts import Parts, Weighted
 from gdsurv.data._subjects import Subjects, mean_weight
 from gdsurv.estimators._chart import GAMMA0, NOISE, B, Chart, Scales, feasible
-from gdsurv.inference._constraints import Constraints
+from gdsurv.inference._constraints import Constraints, among
 from gdsurv.inference._problem import Problem, with_jacobian
 from gdsurv.models._likelihood import Likelihood
 from gdsurv.models._units import Units
@@ -80,7 +81,7 @@ class DiffusionProblem(Problem):
         self.chart = Chart(self.constraints, likelihood.units, scales)
         self.free, self.folds = self.chart.free, self.chart.folds
         self.lower, self.upper = self.chart.lower, self.chart.upper
-        self.spreads = self.folds & np.isin(self.free, (B, GAMMA0, NOISE))
+        self.spreads = self.folds & among(self.free, (B, GAMMA0, NOISE))
         self.is_direct = np.ones(len(self.free), dtype=bool)
         self.size, self.mean_weight = likelihood.n_observed, likelihood.mean_weight
 
@@ -90,15 +91,14 @@ class DiffusionProblem(Problem):
 
     def working(self, x: Floats) -> Floats:
         """Return the working parameters at one point."""
-        with np.errstate(all="ignore"):
-            return np.asarray(self.chart.working(x[:, None])[:, 0])
+        return np.asarray(self.chart.working(x[:, None])[:, 0])
 
     def evaluate(self, x: Floats) -> tuple[float, Floats]:
         with np.errstate(all="ignore"):
-            parameters, jacobian = with_jacobian(self.chart.working, x)
+            parameters, slopes = self.chart.linearised(x)
             value, gradient = self.likelihood(parameters)
-            gradient = gradient @ jacobian
-            if np.isfinite(value + gradient @ gradient):
+            gradient = slopes.dot(gradient)
+            if math.isfinite(value + gradient.dot(gradient)):
                 return self.ridge.deducted(x, value, gradient)
         return -np.inf, np.zeros(len(x))
 
@@ -107,11 +107,11 @@ class DiffusionProblem(Problem):
 
     def starts(self) -> list[Floats]:
         with np.errstate(all="ignore"):
-            points = [self._start_from(guess) for guess in self.guesses()]
+            points = self._start_from(np.array(self.guesses()))
         if self.constraints.start:
-            points.insert(0, self.start_at(self.constraints.start))
+            points = np.vstack([self.start_at(self.constraints.start), points])
         # With few free parameters, many guesses come to the same point.
-        return list({point.round(9).tobytes(): point for point in points}.values())
+        return list(dict(zip(map(tuple, points.round(9).tolist()), points, strict=True)).values())
 
     def start_at(self, wanted: Mapping[str, float]) -> Floats:
         units = self.likelihood.units
@@ -146,9 +146,7 @@ class DiffusionProblem(Problem):
 
     def relaxed(self) -> Self | None:
         loose = self._requested.without_bounds()
-        if np.array_equal(
-            [loose.lower, loose.upper], [self._requested.lower, self._requested.upper]
-        ):
+        if ((loose.lower == self._requested.lower) & (loose.upper == self._requested.upper)).all():
             return None
         return type(self)(self.likelihood, loose, self.scales)
 
@@ -156,7 +154,7 @@ class DiffusionProblem(Problem):
         return self._start_from(cast(DiffusionProblem, other).working(x))
 
     def _start_from(self, working: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            x = np.nan_to_num(self.chart.coordinates(working), posinf=0.0, neginf=0.0)
+        x = self.chart.coordinates(working)
+        x[~np.isfinite(x)] = 0.0
         # The gradient is zero on a fold, so a search could never leave one.
-        return np.clip(np.where(self.folds & (x == 0), 0.02, x), self.lower, self.upper)
+        return np.where(self.folds & (x == 0), 0.02, x).clip(self.lower, self.upper)

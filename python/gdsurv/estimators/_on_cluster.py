@@ -69,8 +69,8 @@ class OnCluster(OneLikelihood):
         if not is_dask(X, y):
             return super()._fit_with(names, X, y, entry, sample_weight)
         check_is_fitted(self)
-        fit = self._refit_partitions(self._open(X, y, entry, sample_weight))
-        return fit, list(map(self._entry_name, names))
+        fit = self._as_fitted()._refit_partitions(self._open(X, y, entry, sample_weight))
+        return self._with_own_errors(fit), list(map(self._entry_name, names))
 
     def _outcomes(self, piece: Piece) -> Outcomes:
         return self._read_outcomes(piece.y, piece.entry, piece.sample_weight)

@@ -20,9 +20,10 @@ from gdsurv.models._fokker_planck._accuracy import Accuracy
 from gdsurv.models._fokker_planck._curves import DensityMoments, moments
 from gdsurv.models._fokker_planck._filter import DensityStates, Filter, Readings
 from gdsurv.models._fokker_planck._process import Process, Term, read_ends
+from gdsurv.models._fokker_planck._request import Request
 from gdsurv.models._fokker_planck._simulation import simulate
 from gdsurv.models._fokker_planck._start import Start
-from gdsurv.models._fokker_planck._walk import Request
+from gdsurv.models._fokker_planck._survey import surveyed
 from gdsurv.models._recruits import observation_window, read_count
 from gdsurv.models._study import IN_CHUNKS
 
@@ -47,7 +48,8 @@ class FokkerPlanckModel:
         integrate to one; or a known start.
     domain : (float or None, float or None), optional
         The ends of the interval on which Y lives, such as ``(0, None)``. They reflect it, and
-        no function is called beyond them.
+        no function is called beyond them. A round number that Y cannot pass, because the
+        diffusion dies away there, is found without this.
     watched_drift, watched_diffusion : float or callable, optional
         For a continuously watched X: ``dX = watched_drift(t, Y, X) dt + watched_diffusion(t, X)
         dV``, with V independent of W. The first may leave out its last argument.
@@ -154,6 +156,8 @@ class FokkerPlanckModel:
         refuse_rows(wanted < start, f"times is before the start at {start:g}", "Leave those out.")
         accuracy = Accuracy.read(tolerance, points, step, y_range, process.domain)
         with np.errstate(all="ignore"):
+            process = surveyed(process, self._start, since, wanted.max(initial=start))
+            accuracy = accuracy.within(process.domain)
             return moments(process, self._start, since, start, wanted, accuracy)
 
     def simulate(
@@ -219,7 +223,9 @@ class FokkerPlanckModel:
         )
         with np.errstate(all="ignore"):
             length = None if step is None else read_step(step)
-            return simulate(self._process(), self._start, request, length)
+            first = float(start.min()) if since is None else since
+            process = surveyed(self._process(), self._start, first, end.max())
+            return simulate(process, self._start, request, length)
 
     def filter(
         self,
@@ -305,6 +311,8 @@ class FokkerPlanckModel:
             visits.check_repeats(noiseless=(noise == 0).tolist(), warn_of_duplicates=False)
         accuracy = Accuracy.read(tolerance, points, step, y_range, process.domain)
         with np.errstate(all="ignore"):
+            process = surveyed(process, self._start, subjects.origin.min(), subjects.exit.max())
+            accuracy = accuracy.within(process.domain)
             job = Filter(process, self._start, Readings(noise, own), visits, subjects)
             return job.run(accuracy, thread_count(n_threads), densities=densities)
 
