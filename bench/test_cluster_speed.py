@@ -74,7 +74,8 @@ def test_a_million_people(estimator, people, speedup, report, monkeypatch):
     calls, each, sample, samples = Counter(), Spread.each, Spread.sample, set()
 
     def counted(self, function):
-        calls["sample" if self._name in samples else "all"] += 1
+        is_evaluation = getattr(function, "__qualname__", "").startswith("Pooled")
+        calls["sample" if self._name in samples else "full" if is_evaluation else "summary"] += 1
         return each(self, function)
 
     def sampled(self, size):
@@ -100,15 +101,15 @@ def test_a_million_people(estimator, people, speedup, report, monkeypatch):
     moves = iter(np.arange(1, 6) * 1e-6)
     one = seconds(lambda: problem.evaluate(x + next(moves)), 5)
     report(
-        f"Cluster, {name}: {calls['all']} passes over all {len(table):,} rows and "
-        f"{calls['sample']} over a sample; {1e3 * one:.0f} ms an evaluation; "
-        f"{held / len(table):.0f} bytes a row kept"
+        f"Cluster, {name}: {calls['full']} evaluations of all {len(table):,} rows, at "
+        f"{1e3 * one:.0f} ms each, {calls['summary']} summaries of them, and {calls['sample']} "
+        f"calls to a sample; {held / len(table):.0f} bytes a row kept on the workers"
     )
     speedup(
         f"Cluster of two workers against one thread, {name}",
         lambda: clone(estimator).fit(frame, Y),
         lambda: clone(estimator).fit(X, y),
-        rounds=2,
+        rounds=1,
     )
 
 

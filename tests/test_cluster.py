@@ -1,5 +1,6 @@
 """Fits, simulations and studies on a real Dask cluster, against the same on one machine."""
 
+import copy
 import gc
 import itertools
 import multiprocessing
@@ -139,7 +140,7 @@ def test_one_marker_with_every_awkward_partition(client, tmp_path):
     frame = in_pieces(table, 0, 104, 105, 105, 700)
     assert not table["event"][:105].any()
     assert table["id"][103] == table["id"][105]
-    estimator = gd.JointDiffusionSurvival(markers="y1", covariates=["age", "region"])
+    estimator = clone(JOINT).set_params(covariates=["age", "region"])
     single = clone(estimator).fit(table, outcome(table), table["weight"])
     ours = estimator.fit(frame, Y, "weight")
     assert_same_fit(ours, single)
@@ -459,6 +460,26 @@ def test_workers_let_go_with_the_estimator(client):
         gc.collect()
         time.sleep(0.05)
     assert not held()
+
+
+def test_packed_partitions_can_move_between_workers(client):
+    """As they do when a cluster shrinks, or spills them to disk."""
+    table = visits(60).assign(time=lambda t: np.ceil(t["time"]))
+    given = JOINT.fixed | {"m0": 0, "noise_variance": 1}
+    for options in ({}, {"scheme": "euler", "step": 1.0, "age_factor": True}):
+        estimator = clone(JOINT).set_params(
+            fixed=given | {"theta": 0.1} if options else given, **options
+        )
+        problem = estimator.fit(in_pieces(table, 100), Y)._fit.problem
+        parts = problem.data._parts if options else problem.likelihood.parts
+        before = problem.evaluate(np.empty(0))[0]
+        for number, future in parts._futures.items():
+            (holders,) = client.who_has([future]).values()
+            others = set(client.nthreads()) - set(holders) or holders
+            parts._futures[number] = client.submit(copy.copy, future, workers=list(others))
+        parts._name = "not the key of any part"
+        assert problem.evaluate(np.empty(0))[0] == before
+        assert_allclose(before, clone(estimator).fit(table, outcome(table)).log_likelihood_, 1e-12)
 
 
 def dying_once(folder):
