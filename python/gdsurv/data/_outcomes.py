@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv._warnings import warn
-from gdsurv.data._columns import as_numbers, as_series, as_times, one_per_row
+from gdsurv.data._columns import as_numbers, as_series, as_times, one_per_row, refuse_dask
 from gdsurv.data._messages import first_few, refuse_rows
 
 EVENT_WORDS = {
@@ -124,6 +124,7 @@ def with_entry(y: NDArray[np.void], outcomes: Outcomes) -> NDArray[np.void]:
 
 def fields_of(y: Any) -> tuple[str, ...]:
     """Return the names of y's fields, and refuse what is no outcome."""
+    refuse_dask(y, "y")
     fields: tuple[str, ...] = getattr(getattr(y, "dtype", None), "names", None) or ()
     if len(fields) < 2 or not set(fields[2:]) <= {"entry", "lower"}:
         found = f"fields {first_few(fields)}" if fields else f"type {type(y).__name__}"
