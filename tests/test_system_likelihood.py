@@ -191,7 +191,7 @@ def test_the_gradient_matches_differences(step, n_hidden, each_build, monkeypatc
     X, y = messy_table(rng, 18, 3, n_causes=2, step=step)
     problems = []
 
-    def intercept(problem, unbounded):
+    def intercept(problem, *_):
         problems.append(problem)
         raise InterruptedError
 

@@ -123,11 +123,12 @@ class Contrast(NamedTuple):
     @classmethod
     def of(cls, covariates: Floats, at_exits: Floats, is_event: Flags) -> "Contrast":
         """Take it from one part of the data."""
-        at_events = (column[is_event] for column in at_exits.T)
+        events = np.flatnonzero(is_event)
+        at_events = (column.take(events) for column in at_exits.T)
         own = [(v.min(initial=np.inf), v.max(initial=-np.inf), v.sum()) for v in at_events]
         lowest, highest, sums = np.array(own).T
-        n_events = int(np.count_nonzero(is_event))
-        return cls(covariates.min(axis=0), covariates.max(axis=0), lowest, highest, sums, n_events)
+        everywhere = covariates.min(axis=0), covariates.max(axis=0)
+        return cls(*everywhere, lowest, highest, sums, len(events))
 
     @classmethod
     def pooled(cls, parts: Sequence["Contrast"]) -> "Contrast":

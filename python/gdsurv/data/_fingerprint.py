@@ -57,7 +57,9 @@ def of_subjects(subjects: Subjects, names: Sequence[str]) -> Fingerprint:
     cause[subjects.final_row] = subjects.cause
     measured = ~np.isnan(subjects.value)
     value = np.where(measured, subjects.value, 0.0)
-    markers = np.column_stack([weight @ part for part in (measured, value, value**2)])
+    markers = np.column_stack(
+        [np.einsum("i,ij", weight, part) for part in (measured, value, value**2)]
+    )
     spans = (subjects.row_time, subjects.row_end, cause, weight, None)
     return _fingerprint(*spans, subjects.covariates_by_row(), names, markers)
 
@@ -100,9 +102,8 @@ def _fingerprint(
         duration = time - entry
         duration *= weight
         sums = np.column_stack([at_events, duration @ covariates])
-        exposure = np.array(
-            [duration.sum(), (duration @ time + duration @ np.broadcast_to(entry, len(time))) / 2]
-        )
+        since = duration @ entry if len(entry) > 1 else duration.sum() * entry[0]
+        exposure = np.array([duration.sum(), (duration @ time + since) / 2])
     return Fingerprint(
         np.array(events),
         exposure,

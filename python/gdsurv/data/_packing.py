@@ -14,6 +14,8 @@ class Seating:
         """`by_span` also seats alike those whose last spans take a similar number of steps."""
         n_rows = subjects.n_rows
         self.n_groups = -(-len(subjects) // GROUP)
+        self._is_plain = not by_span and len(subjects.row_time) == len(subjects)
+        """Whether everyone has one row, and so sits in the order given."""
         # Neighbours of similar length waste the fewest lanes on padding.
         if by_span:
             last_span = subjects.exit - subjects.row_time[subjects.first_row[1:] - 1]
@@ -29,18 +31,20 @@ class Seating:
 
     def by_row(self, values: Floats, padding: float) -> Floats:
         """Turn (rows, ...) into (packed rows, ..., GROUP)."""
-        return _seat(values, self.cell, self.first_row[-1], padding)
+        places = slice(len(values)) if self._is_plain else self.cell
+        return _seat(values, places, self.first_row[-1], padding)
 
     def by_subject(self, values: Floats) -> Floats:
         """Turn (subjects, ...) into (groups, ..., GROUP), padded with zeros."""
-        return _seat(values, self.slot, self.n_groups, 0.0)
+        places = slice(len(values)) if self._is_plain else self.slot
+        return _seat(values, places, self.n_groups, 0.0)
 
     def rows_from(self, packed: Floats) -> Floats:
         """Undo `by_row`."""
         return np.moveaxis(packed, -1, 1)[self.cell // GROUP, self.cell % GROUP]
 
 
-def _seat(values: Floats, places: Integers, n_lines: int, padding: float) -> Floats:
+def _seat(values: Floats, places: Integers | slice, n_lines: int, padding: float) -> Floats:
     packed = np.full((n_lines * GROUP, *values.shape[1:]), padding)
     packed[places] = values
     packed = packed.reshape(n_lines, GROUP, *values.shape[1:])

@@ -10,6 +10,7 @@ import numpy as np
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._grid import refuse_off_grid
 from gdsurv.data._outcomes import Outcomes
+from gdsurv.data._sorting import sorted_order
 from gdsurv.data._parts import Parts
 
 # Its multiples fall evenly between whole numbers.
@@ -127,7 +128,7 @@ class Subjects(Parts["Subjects"]):
             self.covariates[chosen],
             np.append(0, np.cumsum(self.n_rows[chosen])),
             self.row_time[rows],
-            self.value[rows],
+            self.value.take(rows, axis=0),
             None if self.row_covariates is None else self.row_covariates[rows],
         )
 
@@ -223,21 +224,22 @@ def unmeasured_subjects(
         refuse_off_grid(outcomes.time, step, f"Column {outcomes.time_name!r}")
         refuse_off_grid(entry, step, "Column 'entry'")
     adds = outcomes.adds
-    keys = np.vstack([covariates.T[::-1], outcomes.event, entry, outcomes.time])[:, adds]
-    order = np.lexsort(keys)
-    keys, weight = keys[:, order], outcomes.weight[adds][order]
-    is_new = np.ones(len(order), dtype=bool)
-    is_new[1:] = (keys[:, 1:] != keys[:, :-1]).any(axis=0)
-    starts = np.flatnonzero(is_new)
+    keys = [*covariates.T[::-1], outcomes.cause.clip(max=1), entry, outcomes.time]
+    rows = slice(None) if adds.all() else np.flatnonzero(adds)
+    order = sorted_order([key[rows] for key in keys])
+    order = order if isinstance(rows, slice) else rows[order]
+    keys, weight = [key[order] for key in keys], outcomes.weight[order]
+    is_new = np.arange(len(order)) == 0
+    for key in keys:
+        is_new[1:] |= key[1:] != key[:-1]
     squares = weight**2 if survey else survey_squares(weight)
-    return never_measured(
-        keys[-3, starts].astype(np.int64),
-        keys[-2, starts],
-        keys[-1, starts],
-        keys[:-3, starts][::-1].T,
-        np.add.reduceat(weight, starts),
-        None if squares is None else np.add.reduceat(squares, starts),
-    )
+    if not is_new.all():
+        starts = np.flatnonzero(is_new)
+        keys, weight = [key[starts] for key in keys], np.add.reduceat(weight, starts)
+        squares = None if squares is None else np.add.reduceat(squares, starts)
+    *columns, cause, entry, time = keys
+    matrix = np.array(columns[::-1]).reshape(len(columns), len(time)).T
+    return never_measured(cause, entry, time, matrix, weight, squares)
 
 
 def never_measured(

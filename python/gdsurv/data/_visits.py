@@ -17,6 +17,7 @@ from gdsurv.data._covariates import Encoder, Feature
 from gdsurv.data._grid import refuse_off_grid
 from gdsurv.data._messages import first_few, name_subjects, refuse_rows
 from gdsurv.data._outcomes import Outcomes
+from gdsurv.data._sorting import sorted_order
 from gdsurv.data._subjects import Subjects, survey_squares
 from gdsurv.data._summaries import Summary
 
@@ -85,12 +86,13 @@ class Visits:
 
         same_subject = codes[1:] == codes[:-1]
         in_order = np.where(same_subject, time[1:] > time[:-1], codes[1:] > codes[:-1]).all()
+        self._came_sorted = bool(in_order)
         self._order: Integers = (
             np.arange(len(time)) if in_order else np.lexsort((*value.T, time, codes))
         )
-        self._subject: Integers = codes[self._order]
+        self._subject: Integers = self._sorted(codes)
         self._time: Floats = time[self._order]
-        self._value = value[self._order]
+        self._value = self._sorted(value)
         self._first = np.append(0, np.cumsum(np.bincount(codes)))
 
         self._entry = self._time[self._first[:-1]]
@@ -116,10 +118,14 @@ class Visits:
         if entry is not None:
             self._refuse_off_grid(entry, "Column 'entry'")
 
+    def _sorted(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Put the table's rows in order; without a copy if they came so."""
+        return values if self._came_sorted else values.take(self._order, axis=0)
+
     def _read_covariates(self, table: Columns) -> tuple[Floats, Floats | None]:
         """Return each subject's until the first visit, and if any change, each row's."""
         form = self._form
-        by_row = form.encoder.encode(table)[self._order]
+        by_row = self._sorted(form.encoder.encode(table))
         initial = by_row[self._first[:-1]]
         if not form.summaries and (by_row == initial[self._subject]).all():
             return initial, None
@@ -136,7 +142,7 @@ class Visits:
 
     def per_subject(self, values: NDArray[Any], name: str) -> NDArray[Any]:
         """Reduce a column to the one value that each subject's rows must share."""
-        in_order = values[self._order]
+        in_order = self._sorted(values)
         shared: NDArray[Any] = in_order[self._first[:-1]]
         self._refuse_rows(
             in_order != shared[self._subject],
@@ -206,6 +212,8 @@ class Visits:
     @property
     def has_repeats(self) -> bool:
         """Whether any subject has two rows at one time."""
+        if self._came_sorted and self._form.step is None:
+            return False
         return bool(self._repeats(np.arange(len(self._time))).any())
 
     def check_repeats(self, *, noiseless: Sequence[bool], warn_of_duplicates: bool) -> None:
@@ -289,13 +297,15 @@ def _read_visit_times(
     if entry is not None:
         # Someone who left before any visit has a row with nothing in it.
         time = np.where(np.isnan(time) & np.isnan(value).all(axis=1), entry, time)
-    refuse_rows(np.isnan(time), f"{name} is missing", "Fill in or remove those rows.")
+    remedy = "Fill it in; or, for subjects who left before any visit, give everyone's entry."
+    refuse_rows(np.isnan(time), f"{name} is missing", remedy)
     refuse_rows(time < 0, f"{name} is negative", "Measure time from a point before all visits.")
     return time
 
 
 def in_standard_order(subjects: Subjects) -> Subjects:
     """Drop subjects of no weight and sort the rest by their data, so ids and row order are moot."""
-    marker_sums = np.add.reduceat(np.nan_to_num(subjects.value), subjects.first_row[:-1])
-    order = np.lexsort((*marker_sums.T, subjects.cause, subjects.exit))
+    measured = np.where(np.isnan(subjects.value), 0.0, subjects.value)
+    marker_sums = np.add.reduceat(measured, subjects.first_row[:-1])
+    order = sorted_order((*marker_sums.T, subjects.cause, subjects.exit))
     return subjects.take(order[subjects.weight[order] > 0])
