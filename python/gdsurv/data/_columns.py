@@ -16,6 +16,22 @@ from gdsurv._typing import Floats, Integers, Table
 from gdsurv.data._messages import first_few, refuse_rows
 
 
+def is_dask(*values: Any) -> bool:
+    """Say whether any is a Dask frame, column or array, without importing Dask."""
+    return any(type(value).__module__.startswith(("dask.", "dask_expr.")) for value in values)
+
+
+def refuse_dask(values: Any, name: str) -> None:
+    """Raise in place of quietly bringing a cluster's data to this machine."""
+    if is_dask(values):
+        raise ValueError(
+            f"{name} is a Dask collection, which this cannot take. The joint, latent and "
+            "parametric estimators take a Dask frame in fit, log_likelihood, profile and contour, "
+            "with a list of its columns as y. Predict with frame.map_partitions, and give anything "
+            "else a part that fits in memory, by compute()."
+        )
+
+
 def as_series(values: Any, name: str) -> pd.Series[Any]:
     """View one column, from any library, as a Series. The data is never changed."""
     if isinstance(values, pd.Series):
@@ -23,6 +39,7 @@ def as_series(values: Any, name: str) -> pd.Series[Any]:
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values, copy=False)
     if not isinstance(values, np.ndarray):
+        refuse_dask(values, name)
         values = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(values, nw.Series):
         if isinstance(values.dtype, nw.Enum):
@@ -44,6 +61,7 @@ class Columns:
     """A user's table, read one column at a time, so that unused columns cost nothing."""
 
     def __init__(self, table: Table) -> None:
+        refuse_dask(table, "The table")
         if scipy.sparse.issparse(table):
             table = cast(Any, table).toarray()
         elif isinstance(table, Mapping) or getattr(getattr(table, "dtype", 0), "names", None):
@@ -89,6 +107,16 @@ class Columns:
             name: self[name].take(rows).array for name in (self.names if names is None else names)
         }
         return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
+
+
+def as_frame(table: Table) -> pd.DataFrame:
+    """Return a copy of any table as a pandas frame. One that is so already keeps its index."""
+    columns = Columns(table)
+    if isinstance(table, pd.DataFrame):
+        for name in table.columns[table.columns.duplicated()]:
+            columns.position(name)
+        return table.copy()
+    return columns.take(np.arange(columns.n_rows))
 
 
 def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats:

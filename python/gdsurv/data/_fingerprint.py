@@ -57,9 +57,28 @@ def of_subjects(subjects: Subjects, names: Sequence[str]) -> Fingerprint:
     cause[subjects.final_row] = subjects.cause
     measured = ~np.isnan(subjects.value)
     value = np.where(measured, subjects.value, 0.0)
-    markers = np.column_stack([weight @ part for part in (measured, value, value**2)])
+    markers = np.column_stack(
+        [np.einsum("i,ij", weight, part) for part in (measured, value, value**2)]
+    )
     spans = (subjects.row_time, subjects.row_end, cause, weight, None)
     return _fingerprint(*spans, subjects.covariates_by_row(), names, markers)
+
+
+def pooled(parts: Sequence[Fingerprint]) -> Fingerprint:
+    """Join those of parts of the data, in some of which the last causes may never occur."""
+    if len(parts) == 1:
+        return parts[0]
+    events = np.zeros((max(len(part.events) for part in parts), 4))
+    for part in parts:
+        events[: len(part.events)] += part.events
+    return Fingerprint(
+        events,
+        np.sum([part.exposure for part in parts], axis=0),
+        np.sum([part.markers for part in parts], axis=0),
+        {name: np.sum([p.covariates[name] for p in parts], axis=0) for name in parts[0].covariates},
+        min(part.first_entry for part in parts),
+        any(part.has_survey_weights for part in parts),
+    )
 
 
 def _fingerprint(
@@ -83,9 +102,8 @@ def _fingerprint(
         duration = time - entry
         duration *= weight
         sums = np.column_stack([at_events, duration @ covariates])
-        exposure = np.array(
-            [duration.sum(), (duration @ time + duration @ np.broadcast_to(entry, len(time))) / 2]
-        )
+        since = duration @ entry if len(entry) > 1 else duration.sum() * entry[0]
+        exposure = np.array([duration.sum(), (duration @ time + since) / 2])
     return Fingerprint(
         np.array(events),
         exposure,

@@ -10,10 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from gdsurv._typing import Flags, Floats, Integers
-from gdsurv.data._columns import as_numbers, as_series, as_times, one_per_row
+from gdsurv._warnings import warn
+from gdsurv.data._columns import as_numbers, as_series, as_times, one_per_row, refuse_dask
 from gdsurv.data._messages import first_few, refuse_rows
 
-_EVENT_WORDS = {
+EVENT_WORDS = {
     **dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), True),
     **dict.fromkeys(("0", "0.0", "-0.0", "false", "f", "no", "n"), False),
 }
@@ -123,6 +124,7 @@ def with_entry(y: NDArray[np.void], outcomes: Outcomes) -> NDArray[np.void]:
 
 def fields_of(y: Any) -> tuple[str, ...]:
     """Return the names of y's fields, and refuse what is no outcome."""
+    refuse_dask(y, "y")
     fields: tuple[str, ...] = getattr(getattr(y, "dtype", None), "names", None) or ()
     if len(fields) < 2 or not set(fields[2:]) <= {"entry", "lower"}:
         found = f"fields {first_few(fields)}" if fields else f"type {type(y).__name__}"
@@ -221,7 +223,7 @@ def event_equals(values: Any, text: str, name: str) -> Flags:
     def meaning(value: Any) -> Any:
         word = str(value).strip().lower()
         try:
-            return float(_EVENT_WORDS.get(word, word))
+            return float(EVENT_WORDS.get(word, word))
         except ValueError:
             return word
 
@@ -231,6 +233,11 @@ def event_equals(values: Any, text: str, name: str) -> Flags:
         raise ValueError(
             f"Column {name!r} has no events: it is never {text!r}. "
             f"Choose from {first_few(sorted(levels, key=str))}."
+        )
+    words = [level for level in levels if isinstance(meaning(level), str)]
+    if isinstance(meaning(text), float) and words:
+        warn(
+            f"Column {name!r} holds {first_few(words)} among its codes, and those are not {text!r}."
         )
     return np.asarray(matches[codes])
 
@@ -282,7 +289,7 @@ def read_events(values: Any, name: str) -> Flags:
     if series.dtype == np.bool_:
         return series.to_numpy(dtype=bool)
     codes, levels = _event_codes(series, name)
-    meanings = [_EVENT_WORDS.get(str(level).strip().lower()) for level in levels]
+    meanings = [EVENT_WORDS.get(str(level).strip().lower()) for level in levels]
     found = sorted(levels, key=str)
     refuse_rows(
         np.array([meaning is None for meaning in meanings], dtype=bool)[codes],
