@@ -1,7 +1,6 @@
 project(
   'gdsurv',
   'c',
-  'cython',
   version: '0.1.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.3.0',

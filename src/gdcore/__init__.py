@@ -61,6 +61,12 @@ AVAILABLE = tuple(
 )
 """The instruction sets that are both built and supported here, narrowest first."""
 
+if not AVAILABLE:
+    raise ImportError(
+        "gdsurv was built only for instruction sets that this processor lacks; "
+        "build it again without the option instruction_sets."
+    )
+
 instruction_set: str
 
 

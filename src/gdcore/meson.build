@@ -2,17 +2,15 @@ cc = meson.get_compiler('c')
 openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
 dependencies = [openmp, cc.find_library('m', required: false)]
 
-# Code that every module needs, such as memoryviews, is compiled once, in `_shared`.
+checked = get_option('bounds_checks') ? 'True' : 'False'
 cython = find_program('cython')
-shared_source = custom_target(
-  output: '_shared.c',
-  command: [cython, '--generate-shared=@OUTPUT@'],
-)
-cython_args = [
+cythonize = [
+  cython, '-3', '--fast-fail', '--depfile',
   '--shared=gdcore._shared',
   '-I', meson.project_source_root() / 'src',
-  '-X', 'boundscheck=False,wraparound=False,initializedcheck=False,cdivision=True',
+  '-X', f'boundscheck=@checked@,initializedcheck=@checked@,wraparound=False,cdivision=True',
   '-X', 'binding=False,auto_pickle=False',
+  '@INPUT@', '-o', '@OUTPUT@',
 ]
 
 # Vector structs must stay in registers, so the inline maths has to be inlined whole.
@@ -23,27 +21,31 @@ common_args = cc.get_supported_arguments(
   # Clearing or copying a few vectors must not become a call to the C library.
   '-fno-tree-loop-distribute-patterns',
 )
-instruction_sets = {'baseline': []}
-if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc'
+supported = {'baseline': []}
+# GCC on Windows does not align the stack for vectors wider than 16 bytes.
+aligns_stack = cc.get_id() != 'gcc' or host_machine.system() not in ['windows', 'cygwin']
+if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc' and aligns_stack
   avx2 = ['-mavx2', '-mfma', '-mpopcnt']
   avx512 = avx2 + ['-mavx512f', '-mavx512dq']
   if cc.has_multi_arguments(avx2)
-    instruction_sets += {'avx2': avx2 + ['-DGD_AVX2']}
+    supported += {'avx2': avx2 + ['-DGD_AVX2']}
   endif
   if cc.has_multi_arguments(avx512)
-    instruction_sets += {'avx512': avx512 + ['-DGD_AVX512']}
+    supported += {'avx512': avx512 + ['-DGD_AVX512']}
   endif
 endif
+instruction_sets = {}
+foreach name, flags : supported
+  if name in get_option('instruction_sets')
+    instruction_sets += {name: flags}
+  endif
+endforeach
+if instruction_sets.keys().length() == 0
+  error('This compiler can build none of the instruction_sets asked for; add baseline.')
+endif
 
-# module name -> [source, C flags]
-modules = {
-  '_shared': [shared_source, []],
-  'concordance': ['concordance.pyx', []],
-  'frailty': ['frailty.pyx', []],
-  'runtime': ['runtime.pyx', []],
-}
-stubs = ['concordance.pyi', 'frailty.pyi', 'runtime.pyi']
-foreach kernel : [
+plain_kernels = ['concordance', 'frailty', 'runtime']
+vector_kernels = [
   'density_paths',
   'density_steps',
   'elementary',
@@ -63,9 +65,32 @@ foreach kernel : [
   'system_paths',
   'visits',
 ]
+
+# Code that every module needs, such as memoryviews, is compiled once, in `_shared`.
+shared_source = custom_target(
+  output: '_shared.c',
+  command: [cython, '--generate-shared=@OUTPUT@'],
+)
+
+# module name -> [source, C flags]
+modules = {'_shared': [shared_source, []]}
+stubs = []
+foreach kernel : plain_kernels + vector_kernels
   stubs += kernel + '.pyi'
+  stem = kernel in plain_kernels ? kernel : '_' + kernel
+  source = custom_target(
+    input: kernel + '.pyx',
+    output: kernel + '.c',
+    depfile: kernel + '.c.dep',
+    command: cythonize + ['--module-name', 'gdcore.' + stem],
+  )
+  if kernel in plain_kernels
+    modules += {kernel: [source, []]}
+    continue
+  endif
+  # One C file serves every instruction set. Python finds a module by its init function's name.
   foreach name, flags : instruction_sets
-    modules += {f'_@kernel@_@name@': [kernel + '.pyx', flags]}
+    modules += {f'@stem@_@name@': [source, flags + [f'-DPyInit_@stem@=PyInit_@stem@_@name@']]}
   endforeach
 endforeach
 
@@ -74,7 +99,6 @@ foreach name, module : modules
     name,
     module[0],
     c_args: common_args + module[1],
-    cython_args: cython_args + ['--module-name', 'gdcore.' + name],
     dependencies: dependencies,
     limited_api: '3.11',
     install: true,
