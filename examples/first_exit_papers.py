@@ -1,6 +1,7 @@
 """Redo the two papers of Skiadas and Skiadas (2007, 2010) on any life table.
 
-    python examples/first_exit_papers.py [FILE ...] [--year YEAR ...] [--sex SEX ...] [--out DIR]
+    python examples/first_exit_papers.py [FILE ...] [--year YEAR ...] [--sex SEX ...]
+                                         [--lives N] [--out DIR]
 
 Every matching table is compared, and the latest of each sex is drawn. Without a file, the US
 tables that come with gdsurv are used.
@@ -15,7 +16,7 @@ from matplotlib.figure import Figure
 
 import gdsurv as gd
 
-AGES, STEP, LIVES = (1, 99), 0.1, 200_000
+AGES, STEP = (1, 99), 0.1
 # The powers that each paper holds. Neither treats both sexes together.
 B_2007, B_2010 = {"male": 4.0, "female": 5.0}, {"male": 4.6, "female": 5.0}
 B_OTHER = 4.5
@@ -85,15 +86,17 @@ def draw_2007(tables: list[gd.LifeTable]) -> Figure:
     return figure
 
 
-def simulated_shares(model: gd.FirstExitModel, edges: np.ndarray, *, bridge: bool) -> np.ndarray:
+def simulated_shares(
+    model: gd.FirstExitModel, edges: np.ndarray, lives: int, *, bridge: bool
+) -> np.ndarray:
     """Return the share of lives that end between edges, per year."""
-    cohort = model.simulate(LIVES, horizon=200, step=STEP, bridge=bridge)
+    cohort = model.simulate(lives, horizon=200, step=STEP, bridge=bridge)
     # Without the bridge, a death is dated at the end of its step.
     counts = np.histogram(cohort.time[cohort.event] - 1e-9, edges)[0]
-    return counts / LIVES / np.diff(edges)
+    return counts / lives / np.diff(edges)
 
 
-def draw_simulation(tables: list[gd.LifeTable]) -> tuple[Figure, gd.FirstExitModel]:
+def draw_simulation(tables: list[gd.LifeTable], lives: int) -> tuple[Figure, gd.FirstExitModel]:
     """Draw the 2010 paper's Figure 1, and return the last fitted model."""
     print("\n2010: least squares on ages 1 to 99, of deaths scaled to 1000\n")
     figure, axes = panels(1, len(tables))
@@ -102,14 +105,14 @@ def draw_simulation(tables: list[gd.LifeTable]) -> tuple[Figure, gd.FirstExitMod
         fit = gd.LifeTableCurve("skiadas2010", ages=AGES, total=1000, fixed=held).fit(table)
         model, cells, edges = fit.model_, fit.fitted_, np.arange(0.5, 116)
         plain, corrected = (
-            model.simulate(LIVES, step=STEP, bridge=bridge).time.mean() for bridge in (False, True)
+            model.simulate(lives, step=STEP, bridge=bridge).time.mean() for bridge in (False, True)
         )
         print(
             f"{label(table)}: {', '.join(f'{k} {v:.5g}' for k, v in fit.params_.items())}, "
             f"SS {fit.sum_of_squares_:.5g}; simulated mean life {plain:.2f} by the paper's "
             f"check, {corrected:.2f} with the bridge"
         )
-        ages, shares = edges[1:] - 0.5, simulated_shares(model, edges, bridge=False)
+        ages, shares = edges[1:] - 0.5, simulated_shares(model, edges, lives, bridge=False)
         ax.plot(cells["age"], cells["observed"] / cells["width"], "kx", markersize=3, label="table")
         ax.plot(ages, 1000 * shares, "C2^", markersize=3, label="simulated")
         ax.plot(ages, fit.predict(ages), label="fitted curve")
@@ -119,7 +122,7 @@ def draw_simulation(tables: list[gd.LifeTable]) -> tuple[Figure, gd.FirstExitMod
     return figure, model
 
 
-def draw_settings() -> Figure:
+def draw_settings(lives: int) -> Figure:
     """Draw its Figure 2, and print how far the tangent approximation is from the truth."""
     figure, axes = panels(3, 4, height=2.6)
     times, edges, rows = np.arange(0.05, 200, 0.1), np.arange(0.0, 131, 2), []
@@ -132,7 +135,7 @@ def draw_settings() -> Figure:
         rows.append((b, c, 0.1 * tangent.sum(), error, modes))
         ax.plot(times, tangent, label="tangent")
         ax.plot(times, exact, "--", label="exact")
-        shares = simulated_shares(model, edges, bridge=True)
+        shares = simulated_shares(model, edges, lives, bridge=True)
         ax.plot(edges[1:] - 1, shares, "k.", markersize=3, label="simulated")
         ax.set(title=f"b = {b}, c = {c}: off by {error:.1f}% of the peak", xlim=(0, 130))
     axes[0].legend(frameon=False)
@@ -165,6 +168,7 @@ def main() -> None:
     parser.add_argument("files", nargs="*", type=Path, metavar="FILE")
     parser.add_argument("--year", nargs="+")
     parser.add_argument("--sex", nargs="+")
+    parser.add_argument("--lives", type=int, default=200_000, help="in each simulation")
     parser.add_argument("--out", type=Path, default=Path(), metavar="DIR")
     options = parser.parse_args()
     try:
@@ -179,8 +183,8 @@ def main() -> None:
         parser.exit(2, f"error: {error}\n")
     latest = list({table.sex: table for table in tables}.values())
     figures = {"2007-fits-and-health": draw_2007(latest)}
-    figures["2010-figure-1"], model = draw_simulation(latest)
-    figures |= {"2010-figure-2": draw_settings(), "2010-figure-3": draw_paths(model)}
+    figures["2010-figure-1"], model = draw_simulation(latest, options.lives)
+    figures |= {"2010-figure-2": draw_settings(options.lives), "2010-figure-3": draw_paths(model)}
     options.out.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():
         figure.savefig(options.out / f"{name}.png", dpi=110)

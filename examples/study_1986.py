@@ -1,6 +1,6 @@
 """Redo the study of Rajulton and Yashin (1986): its tables, its figures and its three cases.
 
-    python examples/study_1986.py [--out DIR] [--table1 FILE]
+    python examples/study_1986.py [--out DIR] [--table1 FILE] [--quick]
 
 Table 1 is printed in the paper. Pass it as a CSV file with a ``time`` column to get the
 paper's own figures; without it, a new Table 1 is drawn by the paper's recipe.
@@ -86,11 +86,12 @@ def trajectories() -> Figure:
     return figure
 
 
-def slices_and_profiles(y: np.ndarray) -> Figure:
+def slices_and_profiles(y: np.ndarray, *, quick: bool) -> Figure:
     """Draw Figures 2 to 5, which hold the other parameters, beside profiles that refit them."""
     figure = Figure(figsize=(10, 7), layout="constrained")
     all_free = fit_latent(y, *PUBLISHED)
-    for panel, (name, grid) in enumerate(GRIDS.items(), start=1):
+    for panel, (name, fine) in enumerate(GRIDS.items(), start=1):
+        grid = fine[:: len(fine) // 4] if quick else fine
         ax = figure.add_subplot(2, 2, panel, title=f"Figure {panel + 1}", xlabel=name)
 
         def height(**changes: float) -> float:
@@ -104,7 +105,7 @@ def slices_and_profiles(y: np.ndarray) -> Figure:
         if name == "a1":
             tied = [height(a1=value, m0=TRUTH["a0"] / abs(value)) for value in grid]
             ax.plot(grid, tied, label="slice with the paper's m0 = a0 / |a1|")
-        profile = all_free.profile(name, values=grid[:: len(grid) // 8])
+        profile = all_free.profile(name, values=grid[1:3] if quick else grid[:: len(grid) // 8])
         ax.plot(
             profile.values, -profile.log_likelihood, "k--", label="profile: the others refitted"
         )
@@ -141,6 +142,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path("study-1986"), help="for the figures")
     parser.add_argument("--table1", type=Path, help="the paper's death times, as CSV")
+    parser.add_argument("--quick", action="store_true", help="few points in Figures 2 to 5")
     options = parser.parse_args()
     if options.table1 is None:
         y = MODEL.simulate(100, **EULER).y
@@ -152,7 +154,8 @@ def main() -> None:
     case_3()
     options.out.mkdir(parents=True, exist_ok=True)
     trajectories().savefig(options.out / "figure-1.png", dpi=130)
-    slices_and_profiles(y).savefig(options.out / "figures-2-to-5.png", dpi=130)
+    figure = slices_and_profiles(y, quick=options.quick)
+    figure.savefig(options.out / "figures-2-to-5.png", dpi=130)
     print(f"\nFigures saved in {options.out}")
 
 
