@@ -18,6 +18,7 @@ from gdcore.simd cimport (
 from gdcore.streams cimport (
     Key, Pair, Stream, draw_exponential, draw_normals, key_from, open_stream,
 )
+from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
 cdef enum:
@@ -41,6 +42,9 @@ cdef struct Walkers:
     double fraction  # of the reach, that a piece is
     Py_ssize_t first_step
     Py_ssize_t last_step
+    const int64_t* first_cut  # NULL if the coefficients are constant
+    const double* shares
+    Watch* watch
 
 
 cdef struct Work:
@@ -127,13 +131,65 @@ cdef void enter(
         write(data.paths, data, work, 0, work.state, k, every_lane())
 
 
+cdef inline mask cross(
+    const Monitor* model, const Walkers* data, Work* work, Stream* stream, mask moving,
+    vec* budget, vec* lived, Py_ssize_t k, Py_ssize_t d,
+) noexcept nogil:
+    """Take one prepared step. Return who dies in it, and set the share of it that they lived."""
+    cdef mask dead = ~every_lane(), dies
+    cdef vec hazard, share
+    cdef Py_ssize_t i, piece
+    for piece in range(data.n_pieces):
+        hazard = quadratic(work.span + hazard_at(k, d), work.state, k)
+        dies = moving & less(budget[0], hazard)
+        if any_lane(dies):
+            share = <double>piece + share_lived(model, data, work, budget[0], hazard)
+            lived[0] = select(dies, share / splat(<double>data.n_pieces), lived[0])
+            moving, dead = moving & ~dies, dead | dies
+        budget[0] = select(moving, budget[0] - hazard, budget[0])
+        draw(stream, work.normals, d)
+        for i in range(d):
+            work.moved[i] = (
+                work.span[i * (k + 1) + k] + dot(work.root + i * d, work.normals, i + 1)
+                + dot(work.span + i * (k + 1), work.state, k)
+            )
+        for i in range(d):
+            work.state[i] = select(
+                moving, work.moved[i] if i < k else work.state[i] + work.moved[i], work.state[i]
+            )
+    return dead
+
+
+cdef inline mask cross_cuts(
+    const Monitor* model, const Walkers* data, Work* work, Stream* stream, mask moving,
+    vec* budget, vec* lived, Py_ssize_t k, Py_ssize_t d, Py_ssize_t* cut,
+) noexcept nogil:
+    """Likewise for a step that is cut up, given the number of each lane's first cut."""
+    cdef mask dead = ~every_lane(), dies
+    cdef vec since = splat(0.0), until
+    cdef Stream before
+    cdef Py_ssize_t i
+    while any_lane(moving):
+        prepare(model, data, work, cut)
+        before, until = stream[0], collect(data.shares, cut)
+        dies = cross(model, data, work, stream, moving, budget, lived, k, d)
+        lived[0] = select(dies, since + (until - since) * lived[0], lived[0])
+        # Those who wait for their neighbours use up no random numbers.
+        stream.low = as_bits(select(moving, as_vec(stream.low), as_vec(before.low)))
+        stream.high = as_bits(select(moving, as_vec(stream.high), as_vec(before.high)))
+        moving, dead, since = moving & ~dies & less(until, 1.0), dead | dies, until
+        for i in range(LANES):
+            cut[i] += data.shares[cut[i]] < 1
+    return dead
+
+
 cdef inline void walk_group(
     const Monitor* model, const Walkers* data, Py_ssize_t first, Work* work,
     Py_ssize_t k, Py_ssize_t d,
 ) noexcept nogil:
-    cdef Py_ssize_t[MAX_LANES] slot, at, entry
+    cdef Py_ssize_t[MAX_LANES] slot, at, cut
     cdef double[MAX_LANES] numbers, limits
-    cdef Py_ssize_t i, step, piece
+    cdef Py_ssize_t i, step, n_taken = data.last_step - data.first_step
     for i in range(LANES):
         slot[i] = first + i if first + i < data.n else first
         work.person[i] = data.alive[slot[i]]
@@ -142,7 +198,7 @@ cdef inline void walk_group(
     for i in range(d):
         work.state[i] = collect(data.state + 3 + i, at)
     cdef Stream stream
-    cdef vec budget, hazard, lived, death = splat(INFINITY), n_steps = load(limits)
+    cdef vec budget, lived = splat(0.0), death = splat(INFINITY), n_steps = load(limits)
     if data.first_step == 0:
         stream = open_stream(data.key, load(numbers))
         budget = draw_exponential(&stream)
@@ -155,31 +211,15 @@ cdef inline void walk_group(
     cdef mask live = every_lane(), dies
     for step in range(data.first_step, data.last_step):
         live = live & less(<double>step, n_steps)
-        if not any_lane(live):
+        if not (any_lane(live) and goes_on(data.watch)):
             break
-        if model.entry != NULL:
+        if data.first_cut == NULL:
+            dies = cross(model, data, work, &stream, live, &budget, &lived, k, d)
+        else:
             for i in range(LANES):
-                entry[i] = slot[i] * (data.last_step - data.first_step) + step - data.first_step
-            prepare(model, data, work, entry)
-        for piece in range(data.n_pieces):
-            hazard = quadratic(work.span + hazard_at(k, d), work.state, k)
-            dies = live & less(budget, hazard)
-            if any_lane(dies):
-                lived = <double>piece + share_lived(model, data, work, budget, hazard)
-                lived = <double>step + lived / splat(<double>data.n_pieces)
-                death = select(dies, lived * data.step, death)
-                live = live & ~dies
-            budget -= hazard
-            draw(&stream, work.normals, d)
-            for i in range(d):
-                work.moved[i] = (
-                    work.span[i * (k + 1) + k] + dot(work.root + i * d, work.normals, i + 1)
-                    + dot(work.span + i * (k + 1), work.state, k)
-                )
-            for i in range(d):
-                work.state[i] = select(
-                    live, work.moved[i] if i < k else work.state[i] + work.moved[i], work.state[i]
-                )
+                cut[i] = data.first_cut[slot[i] * n_taken + step - data.first_step]
+            dies = cross_cuts(model, data, work, &stream, live, &budget, &lived, k, d, cut)
+        death, live = select(dies, (<double>step + lived) * data.step, death), live & ~dies
         if step + 1 < data.n_samples:
             write(data.signals, data, work, step + 1, work.state + k, d - k, live)
             if data.paths != NULL:
@@ -222,7 +262,10 @@ cdef void walk_share(
             walk_group(model, data, i * LANES, &work, model.k, model.d)
 
 
-def walk(monitor, walkers, double step, Py_ssize_t first_step, Py_ssize_t last_step, int n_threads):
+def walk(
+    monitor, walkers, tuple cuts, double step, Py_ssize_t first_step, Py_ssize_t last_step,
+    int n_threads,
+):
     """See monitored_paths.pyi."""
     cdef Monitor model = monitor_from(monitor)
     cdef const int64_t[::1] alive = walkers.alive, n_steps = walkers.n_steps
@@ -231,13 +274,21 @@ def walk(monitor, walkers, double step, Py_ssize_t first_step, Py_ssize_t last_s
     cdef double[:, ::1] state = walkers.state
     cdef double[::1] death = walkers.death
     cdef double[:, :, ::1] signals = walkers.signals, paths = walkers.paths
+    cdef Watch watch = new_watch()
     cdef Walkers data
+    data.watch = &watch
     data.key, data.n, data.alive = key_from(key), alive.shape[0], &alive[0]
     data.n_steps, data.start = &n_steps[0], &start[0]
     data.state, data.death = &state[0, 0], &death[0]
     data.signals, data.n_samples = &signals[0, 0, 0], signals.shape[1]
     data.paths = NULL if paths is None else &paths[0, 0, 0]
     data.step, data.first_step, data.last_step = step, first_step, last_step
+    cdef const int64_t[::1] first_cut
+    cdef const double[::1] shares
+    data.first_cut = NULL
+    if cuts is not None:
+        first_cut, shares = cuts
+        data.first_cut, data.shares = &first_cut[0], &shares[0]
     data.n_pieces = <Py_ssize_t>ceil(step / model.reach)
     data.fraction = step / (model.reach * data.n_pieces)
 
@@ -249,3 +300,4 @@ def walk(monitor, walkers, double step, Py_ssize_t first_step, Py_ssize_t last_s
     cdef Py_ssize_t share
     for share in prange(n_shares, nogil=True, schedule="dynamic", num_threads=n_threads):
         walk_share(&model, &data, share, n_shares, &memory[threadid(), 0])
+    end_watch(&watch)
