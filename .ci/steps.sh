@@ -1,6 +1,6 @@
 # The steps of .ci/run. Each starts in $work, and stops at its first failing command.
 
-# The tests that call the kernels most directly, less a few large ones that reach no further code.
+# The tests that call the kernels most directly.
 kernel_tests=(
     tests/test_{vector_math,moments,likelihood,simulation,predictions,frailty}.py
     tests/test_law_{curves,likelihood}.py
@@ -10,8 +10,15 @@ kernel_tests=(
     tests/test_first_exit_fits.py::test_a_heavy_tail_has_no_mean
     tests/test_monitored_{filter,simulation}.py
     tests/test_fokker_planck_{moments,filter,simulation}.py
-    -k 'not (example or particles or extreme_values or uniform_in_survival or check_is_late)'
 )
+# Words in the names of those whose samples are too large for a slow build.
+too_large='example or particles or extreme_values or uniform_in_survival or check_is_late'
+if ! $all; then
+    too_large+=' or follow_the_ode or delayed_entry or every_option or monte_carlo or weibull_hazard'
+    too_large+=' or rising_health or density_matches or gamma or reference_values or row_order'
+    too_large+=' or samples_follow or normals_are or heavy_tail or test_pbcseq'
+fi
+kernel_tests+=(-k "not ($too_large)")
 
 # The tests that lean most on other libraries.
 library_tests=(
@@ -57,15 +64,19 @@ lint() {
     cython-lint src
 }
 
+# mypy and Sphinx need the package's dependencies beside them.
+install_checkers() {
+    cd sdist
+    uv pip install --quiet --python .venv --group lint --group docs
+}
+
 check_types() {
     cd sdist
-    uv pip install --quiet --python .venv --group lint
     .venv/bin/mypy
 }
 
 api_reference() {
     cd sdist
-    uv pip install --quiet --python .venv --group docs
     .venv/bin/sphinx-build --quiet --fail-on-warning docs/api "$work/api"
     echo "$(find "$work/api/generated" -name '*.html' | wc -l) pages"
 }
@@ -113,7 +124,10 @@ lowest_versions() {
         --constraint limits.txt --output-file floors.txt ../sdist/pyproject.toml
     uv pip install --quiet --python . --constraint floors.txt "$(echo ../wheelhouse/*.whl)[test]"
     try_wheel
-    cd ../sdist
+}
+
+test_lowest_versions() {
+    cd sdist
     # Old libraries use what their own newer dependencies have since deprecated.
     ../lowest/bin/pytest --quiet -W ignore::DeprecationWarning "${library_tests[@]}"
 }

@@ -21,5 +21,5 @@ def mistakes(fit: gd.ParametricSurvival, model: gd.DiffusionModel) -> None:
     """Make wrong calls, each of which a type checker has to catch."""
     gd.JointDiffusionSurvival(marker="log_bili")  # type: ignore[call-arg]
     gd.ParametricSurvival(n_threads="two")  # type: ignore[arg-type]
-    fit.predict_survivals(None)  # type: ignore[attr-defined]
+    fit.predict_survival(None, years=5)  # type: ignore[call-arg]
     print(model.simulate(10).times_of_death)  # type: ignore[attr-defined]
