@@ -15,7 +15,7 @@ kernel_tests=(
 too_large='example or particles or extreme_values or uniform_in_survival or check_is_late'
 if ! $all; then
     too_large+=' or follow_the_ode or delayed_entry or every_option or monte_carlo or weibull_hazard'
-    too_large+=' or rising_health or density_matches or gamma or reference_values or row_order'
+    too_large+=' or rising_health or density_matches or reference_values or row_order'
     too_large+=' or samples_follow or normals_are or heavy_tail or test_pbcseq'
 fi
 kernel_tests+=(-k "not ($too_large)")
