@@ -13,7 +13,7 @@ cdef struct Column:
 cdef inline Column column(const double[:] values) noexcept nogil:
     """A view that is valid while the array behind `values` lives."""
     cdef Column result
-    result.data = <const char*>&values[0]
+    result.data = <const char*>&values[0] if values.shape[0] else NULL
     result.stride = values.strides[0]
     result.length = values.shape[0]
     return result

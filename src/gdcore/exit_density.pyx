@@ -1,5 +1,6 @@
 """The first-exit equation, solved by collocation on panels of log time that adapt to it."""
 
+cimport cython
 from libc cimport math
 
 from gdcore.exit_boundary cimport Boundary, Point, point_at
@@ -219,9 +220,9 @@ def solve(boundary, double start, double until, Py_ssize_t room):
     """See exit_density.pyi."""
     cdef const double[::1] edges = boundary.edges
     cdef const double[:, ::1] powers = boundary.powers
-    cdef Boundary mean = Boundary(
-        boundary.b, boundary.log_zero, powers.shape[0], &edges[0], &powers[0, 0]
-    )
+    cdef Boundary mean
+    with cython.boundscheck(False):  # an empty array has an address too
+        mean = Boundary(boundary.b, boundary.log_zero, powers.shape[0], &edges[0], &powers[0, 0])
     panels = np.empty((room, sizeof(Panel) // sizeof(double)))
     cdef double[:, ::1] memory = panels
     cdef double reach = math.INFINITY

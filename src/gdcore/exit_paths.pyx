@@ -5,6 +5,7 @@ gives one uniform, then a pair of normals for every two steps. With the bridge, 
 chance of having stayed above zero between the steps falls below that uniform.
 """
 
+cimport cython
 from cython.parallel cimport prange
 from libc.math cimport NAN
 from libc.stdint cimport uint64_t
@@ -213,6 +214,7 @@ cdef void replay_lanes(
         )
 
 
+@cython.boundscheck(False)  # an empty array has an address too
 cdef Grid grid_from(steps):
     cdef const double[::1] time = steps.time
     cdef const double[::1] drift = steps.drift

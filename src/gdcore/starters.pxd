@@ -19,9 +19,10 @@ cdef struct Starters:
 
 cdef inline Matrix matrix(const double[:, :] values) noexcept:
     """A view that is valid while the array behind `values` lives."""
-    return Matrix(
-        Column(<const char*>&values[0, 0], values.strides[0], values.shape[0]), values.strides[1]
-    )
+    cdef const char* data = NULL
+    if values.shape[0] and values.shape[1]:
+        data = <const char*>&values[0, 0]
+    return Matrix(Column(data, values.strides[0], values.shape[0]), values.strides[1])
 
 
 cdef inline Column column_of(const Matrix* source, Py_ssize_t j) noexcept nogil:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+cimport cython
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int64_t
 from libc.stdlib cimport calloc, free
@@ -295,6 +296,7 @@ cdef void sum_block(
         sums[j] = lane_sum(work.terms[j])
 
 
+@cython.boundscheck(False)  # an empty array has an address too
 cdef double* address(object array) except? NULL:
     """Of a C-contiguous array of doubles, or NULL for None."""
     if array is None:

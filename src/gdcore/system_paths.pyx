@@ -341,7 +341,7 @@ def walk(
     job.first_stop = &first_stop[0]
     job.stop_time = column(route.stop_time)
     job.exposure = matrix(route.exposure)
-    job.stop_state = &stop_state[0, 0]
+    job.stop_state = &stop_state[0, 0] if stop_state.shape[0] else NULL
     job.exits = &exits[0, 0]
     cdef Py_ssize_t size = stepper_size(&job.table) + 5 * state_width(job.table.k) + 3
     cdef double[:, ::1] memory = np.empty((n_threads, size * LANES + MAX_LANES))
