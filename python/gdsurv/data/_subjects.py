@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._grid import refuse_off_grid
 from gdsurv.data._outcomes import Outcomes
-from gdsurv.data._sorting import sorted_order
 from gdsurv.data._parts import Parts
+from gdsurv.data._sorting import sorted_order
 
 # Its multiples fall evenly between whole numbers.
 _GOLDEN = 0.6180339887498949
@@ -224,7 +225,7 @@ def unmeasured_subjects(
         refuse_off_grid(outcomes.time, step, f"Column {outcomes.time_name!r}")
         refuse_off_grid(entry, step, "Column 'entry'")
     adds = outcomes.adds
-    keys = [*covariates.T[::-1], outcomes.cause.clip(max=1), entry, outcomes.time]
+    keys: list[Any] = [*covariates.T[::-1], outcomes.cause, entry, outcomes.time]
     rows = slice(None) if adds.all() else np.flatnonzero(adds)
     order = sorted_order([key[rows] for key in keys])
     order = order if isinstance(rows, slice) else rows[order]

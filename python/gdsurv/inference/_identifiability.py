@@ -25,7 +25,7 @@ _FINDINGS = {
     "not determined by": "Not determined, since very different values fit about as well",
     TRADES: "Not determined, since they trade off exactly against each other",
     "not determined: cannot": "Cannot be told from 0",
-    "on a boundary": "On a boundary, which the other errors hold in place",
+    "on a boundary": "On a boundary",
 }
 
 
