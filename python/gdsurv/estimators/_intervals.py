@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from gdsurv._memory import FEWER_ROWS, check_fits
 from gdsurv._typing import Floats, Table
 from gdsurv.estimators._predictions import Predictor
 from gdsurv.inference._delta import Axes, Scale, band
@@ -66,7 +67,9 @@ class Intervals(Predictor):
         def moved(shift: Floats) -> Floats:
             return evaluate(quantity, self._moved(shift))
 
-        return band(evaluate(quantity, self), moved, axes, scale, reach)
+        centre = evaluate(quantity, self)
+        check_fits(80.0 * centre.size, "The bands", FEWER_ROWS)
+        return band(centre, moved, axes, scale, reach)
 
     def survival_interval(
         self, X: Table, times: ArrayLike, level: float = 0.95, *, age: ArrayLike | None = None

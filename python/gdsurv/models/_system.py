@@ -9,7 +9,7 @@ import numpy as np
 
 import gdcore
 from gdcore.layout import GROUP, Starters, System, Timetable
-from gdsurv._memory import check_fits
+from gdsurv._memory import FEWER_ROWS, check_fits
 from gdsurv._typing import Floats
 from gdsurv.data._packing import Seating, pack_panel
 from gdsurv.data._subjects import Subjects
@@ -59,7 +59,7 @@ def project_system(
     n_times = durations.shape[-1]
     widths = {"states": k + k * k, "hazards": n_causes, "cumulative": 1, "integrals": n_causes + 1}
     n_bytes = 16.0 * n * n_times * sum(widths[name] for name in wanted)
-    check_fits(n_bytes, "The curves", "Predict fewer rows at a time.")
+    check_fits(n_bytes, "The curves", FEWER_ROWS)
     outputs = {name: np.empty((n, n_times, widths[name])) for name in wanted}
     gdcore.system_moments.project(
         table,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gdsurv._memory import check_fits
+from gdsurv._memory import FEWER_ROWS, check_fits
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Integers
 from gdsurv.data._messages import refuse_rows
@@ -85,9 +85,7 @@ class ExitForecast(Forecast):
 
     def logarithms(self, times: Floats) -> Floats:
         """Return those of the hazard and of survival, at (times,) or at (rows, times)."""
-        check_fits(
-            24.0 * len(self) * times.shape[-1], "The curves", "Predict fewer rows at a time."
-        )
+        check_fits(24.0 * len(self) * times.shape[-1], "The curves", FEWER_ROWS)
         with np.errstate(divide="ignore"):
             return row_curves(self.a, self.log_zero, self.b, np.log(times), self.n_threads)
 
