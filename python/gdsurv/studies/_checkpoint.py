@@ -74,11 +74,17 @@ class Checkpoint:
     @contextmanager
     def appending(self) -> Iterator[Callable[[Replicate], None]]:
         """Drop what `read` did not take, and yield a function that adds a replicate."""
-        with self.path.open("ab") as file:
+        with self.path.open("ab", buffering=0) as file:
 
             def write(line: bytes) -> None:
-                file.write(line)
-                file.flush()
+                size = os.fstat(file.fileno()).st_size
+                try:
+                    while line:
+                        line = line[file.write(line) :]
+                except OSError:
+                    # As on a full disk: leave only whole lines.
+                    file.truncate(size)
+                    raise
 
             length = min(file.tell(), self._length)
             file.truncate(length)
