@@ -120,6 +120,20 @@ def test_the_latent_model(more):
         fit.life_expectancy(X, 1e9)
 
 
+def test_only_a_rows_own_age_must_be_within_its_reach():
+    gompertz = {"a0": 0, "a1": 0.05, "b": 0, "mu0": 0, "mu2": 1, "m0": 0.01, "gamma0": 0, "x0": 1}
+    X, times, ages = np.array([[0.0], [15.0]]), [90, 300, 400], [80, 0]
+    latent = gd.LatentDiffusionSurvival(fixed=gompertz)
+    law = gd.ParametricSurvival(fixed={"alpha": np.log(1e-4), "beta": 0.1, "x0": 1})
+    y = gd.outcome([1, 1], [70, 0.01])
+    one, other = (gd.CompetingRisks(each).fit(X, y) for each in (latent, law))
+    for method in ("predict_survival", "predict_cumulative_incidence"):
+        assert_allclose(*(getattr(fit, method)(X, times, ages) for fit in (one, other)), atol=1e-9)
+    assert_allclose(one.life_expectancy(X, ages), other.life_expectancy(X, ages), rtol=1e-7)
+    with pytest.raises(ValueError, match="nobody lives to 80"):
+        one.predict_survival(X, times, 80)
+
+
 def test_the_euler_scheme_sums_its_steps():
     fit = gd.LatentDiffusionSurvival("euler", 0.25, ALL_TERMS | {"x0": 0.5}).fit(X, Y)
     survival = fit.predict_survival(X, np.arange(4000) / 4)

@@ -9,19 +9,17 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gdsurv._memory import check_fits
+from gdsurv._memory import FEWER_ROWS, check_fits
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Integers
 from gdsurv.data._columns import as_times
 from gdsurv.data._grid import whole_steps
-from gdsurv.models._moments import project
+from gdsurv.models._moments import EXTINCT, project
 
 Kind = Literal["survival", "hazard", "cumulative_hazard"]
 
 
-# Past this cumulative hazard, survival is zero in double precision.
-EXTINCT = 746.0
-# Past this one, differences of it lose too many digits.
+# Past this cumulative hazard, differences of it lose too many digits.
 _LONG_EXTINCT = 1e5
 # In typical follow-ups and in Euler steps: how far a diffusion model is followed.
 _FOR_EVER, _MOST_EULER_STEPS = 1e4, 200_000
@@ -75,16 +73,16 @@ class Forecast(ABC):
         return self.curves("cumulative_hazard", times)
 
     def between(self, starts: Floats, widths: Floats) -> Floats:
-        """Return (rows, causes, spans) hazards, integrated from each start over its width."""
+        """Return (rows, causes, spans) hazards, integrated from each start over its width.
+
+        They are infinite, even over no width, from a start so late that their digits are lost.
+        """
         distinct, at = np.unique(starts, return_inverse=True)
         before = self.cumulative(distinct, _LONG_EXTINCT)
-        if (gone := (before > _LONG_EXTINCT).any(axis=0)).any():
-            raise ValueError(
-                f"Under this model nobody lives to {distinct[gone][0]:g}, so nothing can be said "
-                "of those who do. Ask for earlier ages."
-            )
+        gone = before > _LONG_EXTINCT
+        before = np.where(gone, 0.0, before)
         after = self.cumulative(starts + widths, before.max(initial=0.0) + EXTINCT)
-        return np.asarray(np.maximum(after - before[:, at], 0.0)[:, None])
+        return np.where(gone[:, at], np.inf, np.maximum(after - before[:, at], 0.0))[:, None]
 
     def functions(self, kind: Kind, times: Floats) -> NDArray[np.object_]:
         """Return a callable for each row."""
@@ -108,7 +106,7 @@ class PlainForecast(Forecast):
         return len(self.risk)
 
     def curves(self, kind: Kind, times: Floats) -> Floats:
-        check_fits(8.0 * len(self.risk) * len(times), "The curves", "Predict fewer rows at a time.")
+        check_fits(8.0 * len(self.risk) * len(times), "The curves", FEWER_ROWS)
         (values,) = project(
             self.parameters,
             self.mean,

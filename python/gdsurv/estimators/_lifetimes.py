@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from gdsurv._memory import check_fits
+from gdsurv._memory import FEWER_ROWS, check_fits
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._columns import as_times
 from gdsurv.data._messages import first_few
@@ -17,7 +17,6 @@ from gdsurv.estimators._quadrature import Passage, integrate
 
 # Rows that are followed together share their times, so they should have few ages among them.
 _MOST_ROWS, _MOST_AGES = 1024, 32
-_FEWER_ROWS = "Predict fewer rows at a time."
 
 Some = TypeVar("Some", bound=Forecast)
 
@@ -42,6 +41,19 @@ def _groups(ages: Floats) -> Iterator[Integers]:
         yield from (group[at : at + _MOST_ROWS] for at in range(0, len(group), _MOST_ROWS))
 
 
+def _alive_at(forecast: Forecast, ages: Floats) -> Forecast:
+    """Refuse `ages`, of shape (rows, ages) or (1, ages), that their rows cannot reach."""
+    if ages.any():
+        distinct, at = np.unique(ages, return_inverse=True)
+        gone = np.isinf(forecast.between(distinct, np.zeros(len(distinct)))).any(axis=1)
+        if (own := np.take_along_axis(gone, at.reshape(ages.shape), axis=1)).any():
+            raise ValueError(
+                f"Under this model nobody lives to {np.where(own, ages, np.inf).min():g}, so "
+                "nothing can be said of those who do. Ask for earlier ages."
+            )
+    return forecast
+
+
 def _spans(ages: Floats, times: Floats) -> tuple[Floats, Integers, Flags]:
     """Return the edges of spans, where the `times` are among them, and which spans rows cross."""
     edges = np.unique(np.append(ages, np.maximum(times, ages.min())))
@@ -55,11 +67,12 @@ def _running(parts: Floats) -> Floats:
 
 def hazard_since(forecast: Forecast, ages: Floats, times: Floats) -> Floats:
     """Return (rows, causes, times) hazards integrated from each row's age."""
-    check_fits(8.0 * len(ages) * forecast.n_causes * len(times), "The curves", _FEWER_ROWS)
+    check_fits(40.0 * len(ages) * forecast.n_causes * len(times), "The curves", FEWER_ROWS)
     result = np.empty((len(ages), forecast.n_causes, len(times)))
     for rows in _groups(ages):
         edges, at, crossed = _spans(ages[rows], times)
-        parts = forecast.rows(rows).between(edges[:-1], np.diff(edges))
+        own = _alive_at(forecast.rows(rows), ages[rows, None])
+        parts = own.between(edges[:-1], np.diff(edges))
         with np.errstate(over="ignore"):
             result[rows] = _running(np.where(crossed[:, None], parts, 0.0))[:, :, at]
     return result
@@ -67,11 +80,12 @@ def hazard_since(forecast: Forecast, ages: Floats, times: Floats) -> Floats:
 
 def incidence_since(forecast: Forecast, ages: Floats, times: Floats) -> Floats:
     """Return (rows, causes, times) probabilities of having left since each row's age."""
-    check_fits(8.0 * len(ages) * forecast.n_causes * len(times), "The curves", _FEWER_ROWS)
+    check_fits(40.0 * len(ages) * forecast.n_causes * len(times), "The curves", FEWER_ROWS)
     result = np.empty((len(ages), forecast.n_causes, len(times)))
     for rows in _groups(ages):
         edges, at, crossed = _spans(ages[rows], times)
-        passage = integrate(forecast.rows(rows), edges[:-1], np.diff(edges))
+        own = _alive_at(forecast.rows(rows), ages[rows, None])
+        passage = integrate(own, edges[:-1], np.diff(edges))
         present = _survivors(np.where(crossed, passage.cumulative, 0.0)) * crossed
         result[rows] = _running(passage.exits * present[:, None])[:, :, at]
     return np.minimum(result, 1.0)
@@ -98,7 +112,8 @@ def time_to_live(forecast: Forecast, ages: Floats, horizon: float) -> Floats:
     result, ages = np.empty(len(ages)), np.minimum(ages, horizon)
     for rows in _groups(ages):
         edges = np.unique(np.append(ages[rows], horizon))
-        left = _expectancies(integrate(forecast.rows(rows), edges[:-1], np.diff(edges)))
+        own = _alive_at(forecast.rows(rows), ages[rows, None])
+        left = _expectancies(integrate(own, edges[:-1], np.diff(edges)))
         result[rows] = left[np.arange(len(rows)), np.searchsorted(edges, ages[rows])]
     return result
 
@@ -119,13 +134,14 @@ def life_table(
     if not radix > 0:
         raise ValueError(f"radix must be positive, not {radix:g}.")
     n, widths = len(forecast), np.diff(ages, append=np.inf)
-    check_fits(250.0 * n * len(ages), "The life tables", _FEWER_ROWS)
+    check_fits(250.0 * n * len(ages), "The life tables", FEWER_ROWS)
     empty = Passage(
         np.empty((0, len(ages))),
         np.empty((0, len(ages))),
         np.empty((0, forecast.n_causes, len(ages))),
     )
-    parts = [integrate(forecast.rows(rows), ages, widths) for rows in _groups(np.zeros(n))]
+    groups = (_alive_at(forecast.rows(rows), ages[None]) for rows in _groups(np.zeros(n)))
+    parts = [integrate(group, ages, widths) for group in groups]
     passage = Passage._make(map(np.concatenate, zip(empty, *parts, strict=True)))
     qx, lx = -np.expm1(-passage.cumulative), radix * _survivors(passage.cumulative)
     ex = _expectancies(passage)[:, :-1]

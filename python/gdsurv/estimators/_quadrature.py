@@ -9,12 +9,15 @@ from numpy.polynomial import legendre
 
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._grid import slack_of
-from gdsurv.estimators._curves import EXTINCT, Forecast
+from gdsurv.estimators._curves import Forecast
+from gdsurv.models._moments import EXTINCT
 
 _DEGREE = 12
 _TOLERANCE = 1e-10
 _MOST_CELLS = 2_000_000
 _NARROWEST = 1e-300
+# In one span. A jump in the hazard takes about fifty, but rounding is rough at every scale.
+_MOST_HALVINGS = 50_000
 
 
 def _lobatto() -> tuple[Floats, Floats, Floats, Floats]:
@@ -72,6 +75,7 @@ class _Integration:
         self.exits = np.zeros((len(forecast), forecast.n_causes, len(starts)))
         # Survival only falls, so t S(t) at any t is no more than the time lived.
         self.least_lived = np.zeros(shape)
+        self.halvings = np.zeros(len(starts), dtype=np.int64)
 
     def run(self) -> Passage:
         unit, reach, kinks, _ = self.forecast.timing
@@ -133,7 +137,14 @@ class _Integration:
             if len(panels.span) > size:
                 pending += [panels.take(slice(size, None)), panels.take(slice(size))]
             elif len(panels.span):
-                pending.append(panels.take(~self._add(panels)).halved())
+                rough = panels.take(~self._add(panels))
+                np.add.at(self.halvings, rough.span, 1)
+                if self.halvings[rough.span].max(initial=0) > _MOST_HALVINGS:
+                    raise ValueError(
+                        "Survival is too irregular to integrate, as when parameters are so "
+                        "extreme that rounding swamps it. Check them and their units."
+                    )
+                pending.append(rough.halved())
 
     def _add(self, panels: _Panels) -> Flags:
         """Add the panels that are smooth for every row, and say which those were."""

@@ -99,7 +99,10 @@ class Dynamics:
     def sample(self, times: Floats, past: Past | None = None) -> Floats:
         """Return a0, a1, b b' and each cause's mu0, mu1 and mu2, flat, in a row for each time."""
         a0, a1, b = (c.at(times, past) for c in self.process)
-        columns = [a0, a1, b @ b.transpose(0, 2, 1)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            columns = [a0, a1, b @ b.transpose(0, 2, 1)]
+        if not np.isfinite(columns[2]).all():
+            raise ValueError("b is so large that its square overflows. Check the unit of Y.")
         for cause, hazard in self.hazards.items():
             mu0, mu1, mu2 = (c.at(times, past) for c in hazard)
             if any(c.function for c in hazard):

@@ -6,10 +6,15 @@ from typing import Literal
 import numpy as np
 
 import gdcore
+from gdcore.layout import PARAMETERS
 from gdsurv._typing import Floats
 
 Quantity = Literal["mean", "variance", "hazard", "cumulative_hazard"]
 _VALUES_PER_THREAD = 10_000
+_MU0, _MU1 = PARAMETERS.index("mu0"), PARAMETERS.index("mu1")
+_ROUNDING, _TOLERANCE = 2e-15, 1e-3
+# Past this cumulative hazard, survival is zero in double precision.
+EXTINCT = 746.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +86,22 @@ def project(
         max(1, min(n_threads, n * n_times // _VALUES_PER_THREAD)),
         **outputs,
     )
+    if "cumulative_hazard" in outputs and parameters[_MU1] != 0:
+        with np.errstate(over="ignore", invalid="ignore"):
+            rounding = _ROUNDING * parameters[_MU0] * (step or 1.0)
+            _refuse_swamped(outputs["cumulative_hazard"], rounding * starts[2], durations)
     return [
         output.reshape(shape) if restore is None else output[:, restore]
         for output in outputs.values()
     ]
+
+
+def _refuse_swamped(cumulative: Floats, error_rate: Floats, durations: Floats) -> None:
+    """Raise where mu0 and the terms in Y cancel, so that rounding would decide who survives."""
+    if error_rate.max(initial=0.0) * durations.max(initial=0.0) > _TOLERANCE:
+        error = error_rate[:, None] * durations
+        if ((error > _TOLERANCE) & (cumulative < error + EXTINCT)).any():
+            raise ValueError(
+                "mu0, mu1 and mu2 are so large beside the hazard that rounding swamps it. Measure "
+                "Y from near its safest value, or ask for earlier times."
+            )

@@ -143,7 +143,8 @@ class ParametricModel:
         cumulative, points = self.cumulative_hazard(times, age), as_time_array(times, "times")
         possible = (cumulative < np.inf) & (points >= as_time_array(age, "age"))
         log_hazard = np.where(possible, self._baseline().log_hazard(points), -np.inf)
-        return np.exp(self._valid(log_hazard) - cumulative)[()]
+        with np.errstate(over="ignore"):
+            return np.exp(self._valid(log_hazard) - cumulative)[()]
 
     def quantile(self, levels: ArrayLike, age: ArrayLike = 0.0) -> Any:
         """Return the time by which a share of those alive at `age` have died.
@@ -261,6 +262,8 @@ class ParametricModel:
         refuse_rows(
             np.isnan(results).ravel(),
             f"The {self._definition.name} law's hazard is negative or not a number",
-            "Check its formula and its parameters at those times.",
+            "Check its formula and its parameters at those times."
+            if isinstance(self._law, CustomLaw)
+            else "Its parameters or those times are too extreme to compute with. Check the unit.",
         )
         return results

@@ -131,11 +131,12 @@ def _interpolate(
     size += 1e-5 * np.repeat(largest, widths, axis=1)
     # Near time 0, where a power of t may be singular, much shorter pieces can be told apart.
     extent = np.clip(64 * np.abs(centre), 1e-250 * reach, reach)
-    share = np.minimum(_TOLERANCE * extent / np.maximum(width, 1e-300), 1.0)
+    share = _TOLERANCE * extent / np.maximum(width, np.maximum(_TOLERANCE * extent, 1e-300))
     allowed = size * np.maximum(share, _TOLERANCE)[:, None]
     too_short = (share > 0.3) | (width <= 8 * np.spacing(np.abs(centre)))
     typical = np.median(size, axis=0) if typical is None else typical
-    adds_nothing = (width[:, None] * size <= _TOLERANCE * reach * typical).all(axis=1)
+    with np.errstate(over="ignore"):
+        adds_nothing = (width[:, None] * size <= _TOLERANCE * reach * typical).all(axis=1)
     too_short |= (low == 0) & (width <= _TOLERANCE * reach) & adds_nothing
     fits = too_short | (np.abs(series[-2:]) <= allowed).all(axis=(0, 2))
     series[(np.abs(series) <= 0.1 * allowed) | too_short[:, None]] = 0.0

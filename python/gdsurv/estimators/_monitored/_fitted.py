@@ -11,8 +11,9 @@ from gdcore.layout import Monitor, Timetable
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Integers, Numbers
 from gdsurv.data._signals import Signals
-from gdsurv.estimators._curves import EXTINCT, Forecast, Kind, PlainForecast, Timing
+from gdsurv.estimators._curves import Forecast, Kind, PlainForecast, Timing
 from gdsurv.estimators._system._fitted import refuse_lost
+from gdsurv.models._moments import EXTINCT
 from gdsurv.models._monitored._coefficients import START, Values, monitor_of, pack, unpack
 from gdsurv.models._monitored._filter import filter_rows, first_state, follow, refuse_overflow
 from gdsurv.models._system import Output, project_system, starters

@@ -98,7 +98,8 @@ class Scales:
         self._given = {name: own[0] for name, own in parameters.arrays(flat[None]).items()}
         self.centre, self.spread, self.rate = np.zeros(k), np.ones(k), np.ones(k)
         self._sign = np.ones(k)
-        for i in range(k):
+        # With nothing to search for, an origin taken from the data could only cost digits.
+        for i in range(0 if constraints.fixed.all() else k):
             self._place(i)
         likeness = _likeness(subjects, self.signal["mean"])
         self._loading = likeness[:, np.arange(k) % p] * self._sign

@@ -44,7 +44,8 @@ class Clock:
 
     def variance(self, times: Floats) -> Floats:
         """Return the rate's integral from 0."""
-        return self._rate * times
+        with np.errstate(over="ignore"):
+            return self._rate * times
 
     def time(self, variances: Floats) -> Floats:
         """Undo `variance`."""

@@ -102,7 +102,10 @@ def gamma_tail(w: Term, q: Value) -> Tail:
     )
     log_density = -LOG_ROOT_TWO_PI - stirling_error(shape * shape) - fall
     parts = Term("gamma_tail", w, shape)
-    return tail_from(part(parts, 0) > 0, log_density, part(parts, 1))
+    # This near the normal limit, the kernel's cap on exp(q w) / q^2 would put all below the mode.
+    is_upper = where(abs(shape) < 1e-60, w >= 0, part(parts, 0) > 0)
+    # Beyond this, the smaller tail is the rounding error of the larger.
+    return tail_from(is_upper, log_density, where(abs(shape) > 1e5, np.nan, part(parts, 1)))
 
 
 def part(parts: Term, number: int) -> Term:

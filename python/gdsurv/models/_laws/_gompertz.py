@@ -7,7 +7,17 @@ from typing import Any
 import numpy as np
 
 from gdsurv.models._formulas._special import softplus
-from gdsurv.models._formulas._terms import Term, Value, exp, exp_mean, log, log_mean, term, where
+from gdsurv.models._formulas._terms import (
+    Term,
+    Value,
+    exp,
+    exp_mean,
+    log,
+    log1p,
+    log_mean,
+    term,
+    where,
+)
 from gdsurv.models._laws._law import (
     NON_NEGATIVE,
     POSITIVE,
@@ -32,6 +42,21 @@ def _peak_and_mean(span: Span, alpha: Term, beta: Term) -> tuple[Term, Term]:
 def _gompertz_integral(span: Span, alpha: Term, beta: Term) -> Term:
     peak, effective_width = _peak_and_mean(span, alpha, beta)
     return exp(peak) * effective_width
+
+
+def _saturating_integral(span: Span, alpha: Term, beta: Term, rho: Value) -> Term:
+    """Integrate ``g / (1 + rho g)``: a difference of ``log(1 + rho g)``, over ``rho beta``."""
+    peak, effective_width = _peak_and_mean(span, alpha, beta)
+    small = exp(-abs(peak))
+    height = where(peak > 0, 1 / (small + rho), small / (1 + rho * small))
+    x = -where(height < np.inf, height, 0.0) * rho * abs(beta) * effective_width
+    top = log(rho) + peak
+    bottom = log(rho) + alpha + beta * where(beta < 0, span.stop, span.start)
+    # Where both are large, their difference would lose the width.
+    saturated = where(bottom < 0, where(top < 0, 0.0, top) / abs(beta), span.width)
+    bend = (log1p(exp(-abs(top))) - log1p(exp(-abs(bottom)))) / abs(beta)
+    is_steep = where(abs(beta) * span.width > 1e300, top > -np.inf, x < -0.5)
+    return where(is_steep, (saturated + bend) / rho, height * effective_width * log_mean(x))
 
 
 def _gompertz_axes(s: Scales, guard: tuple[float, float] = (-np.inf, np.inf)) -> dict[str, Axis]:
@@ -97,19 +122,17 @@ class MakehamBeard(Law):
         epsilon, rho = self._constants(p)
         if self._held.get("rho") == 0:
             return epsilon * span.width + _gompertz_integral(span, p.alpha, p.beta)
-        peak, effective_width = _peak_and_mean(span, p.alpha, p.beta)
-        small = exp(-abs(peak))
-        height = where(peak > 0, 1 / (small + rho), small / (1 + rho * small))
-        x = -where(height < np.inf, height, 0.0) * rho * abs(p.beta) * effective_width
-        top = log(rho) + peak
-        bottom = log(rho) + p.alpha + p.beta * where(p.beta < 0, span.stop, span.start)
-        # The integral of g / (1 + rho g) is a difference of log(1 + rho g), over rho beta.
-        saturating = where(
-            x < -0.5,
-            (softplus(top) - softplus(bottom)) / (rho * abs(p.beta)),
-            height * effective_width * log_mean(x),
-        )
+        saturating = _saturating_integral(span, p.alpha, p.beta, rho)
         return epsilon * span.width + (1 - epsilon * rho) * saturating
+
+    def short_integral(self, span: Span, p: Values) -> Term:
+        if self._held.get("rho") == 0 or "epsilon" in self._held:
+            return self.integral(span, p)
+        # With epsilon far above 1 / rho, the two terms of `integral` cancel. These are positive.
+        epsilon, rho = self._constants(p)
+        early = epsilon * _saturating_integral(span, -p.alpha - log(rho), -p.beta, 1.0)
+        late = _saturating_integral(span, p.alpha, p.beta, rho)
+        return where(term(epsilon * rho) > 2, early + late, self.integral(span, p))
 
     def scaled(self, p: Values, log_factor: Any) -> dict[str, Any] | None:
         if self._held.get("rho") == 1:

@@ -31,7 +31,7 @@ class Scales:
         events, exposure = sample.total(
             lambda s: (s.weight[s.event].sum(), s.weight @ (s.midpoint - s.entry))
         )
-        self.rate = float(events / exposure) if exposure else 1.0
+        self.rate = float((events or 1.0) / exposure) if exposure else 1.0
         self.centre, spread = _mean_and_spread(sample, lambda s: (_times(s), s.weight[s.event]))
         self.are_tied = spread == 0
         self.centre = self.centre or 1 / self.rate

@@ -20,6 +20,7 @@ from gdsurv.data._messages import name_subjects
 from gdsurv.models._coefficient import Coefficient
 from gdsurv.models._dynamics import HAZARD, MOST_VARIABLES
 from gdsurv.models._past import Past
+from gdsurv.models._system import MOST_STEPS
 from gdsurv.models._validity import (
     hazard_matrix,
     is_indefinite,
@@ -280,7 +281,7 @@ def monitor_of(
 
 def refuse_endless(monitor: Monitor, total_time: float, n_steps: float) -> None:
     """Raise if steps that add up to `total_time` would have to be cut into too many pieces."""
-    if total_time / monitor.reach > _MOST_PIECES + 10 * n_steps:
+    if total_time / monitor.reach > min(_MOST_PIECES + 10 * n_steps, MOST_STEPS * n_steps):
         raise ValueError(
             f"Y changes within {monitor.reach:.3g} units of time, too fast to follow for "
             f"{total_time:.3g} in all. Check that the coefficients and the times have one unit."

@@ -128,7 +128,7 @@ def simulate(
     entry, end = np.broadcast_to(entry, n), np.broadcast_to(end, n)
     book = Logbook(n, p, first_person(random_state)) if coefficients.uses_past else None
     _walk(coefficients, walkers, book, entry, end, step, n_threads)
-    if not np.isfinite(walkers.state[:, 3:]).all():
+    if not np.isfinite(walkers.state[:, 3:]).all() or np.isnan(walkers.death).any():
         raise ValueError("Y or a signal overflows before the horizon. Check a1 and the time unit.")
 
     # The last step may have passed censoring.
