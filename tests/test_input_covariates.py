@@ -1,5 +1,7 @@
 """Awkward and bad covariates."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -8,15 +10,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gdsurv as gd
+from every_estimator import ESTIMATORS, WITH_COVARIATES, Fitter, people
 
-GOMPERTZ = {"a0": 0, "b": 0, "gamma0": 0, "mu0": 0}
+BOTH = ["x", "sex"]
 
 
-@pytest.fixture(params=["latent", "law"])
+@pytest.fixture(params=WITH_COVARIATES)
 def fit(request):
-    if request.param == "law":
-        return lambda X, y: gd.ParametricSurvival("weibull").fit(X, y)
-    return lambda X, y: gd.LatentDiffusionSurvival(fixed=GOMPERTZ).fit(X, y)
+    return Fitter(request.param)
 
 
 def read_only_and_strided(X):
@@ -25,75 +26,103 @@ def read_only_and_strided(X):
     return array
 
 
-@pytest.mark.parametrize(
-    "convert",
-    [
-        read_only_and_strided,
-        lambda X: X.to_numpy(np.float32),
-        lambda X: X.to_numpy().tolist(),
-        lambda X: X.astype("Int64"),
-        lambda X: X.astype("int64[pyarrow]"),
-        lambda X: X.assign(sex=X["sex"].map({1: "a", 2: "b"})),
-        lambda X: X.assign(sex=pd.Categorical(X["sex"], [0, 1, 2])),
-        lambda X: pl.from_pandas(X).with_columns(pl.col("sex").cast(str).cast(pl.Enum(["1", "2"]))),
-        pa.Table.from_pandas,
-    ],
-)
-def test_containers_agree(fit, lung, convert):
-    X, y = lung
-    plain, other = fit(X, y), fit(convert(X), y)
-    assert_allclose(other.coef_, plain.coef_, rtol=1e-4)
-    assert_allclose(
-        other.predict_survival(convert(X), [300]), plain.predict_survival(X, [300]), rtol=1e-4
-    )
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_containers_agree_and_are_left_alone(kind):
+    fit, frame = Fitter(kind), people()
+    # Numbers that single precision holds exactly.
+    frame[frame.filter(like="y").columns] = (frame.filter(like="y") * 256).round() / 256
+    X, y, _ = fit.rows(frame, BOTH)
+    before, y.flags.writeable = X.copy(), False
+    plain = fit.estimator(BOTH).fit(X, y)
+    # The searches that take longest are not repeated.
+    held = {"fixed": plain.params_} if kind in ("two markers", "monitored") else {}
+    plain = fit.estimator(BOTH, **held).fit(X, y)
+    frames = [
+        X.astype(np.float32),
+        X.convert_dtypes(),
+        X.convert_dtypes(dtype_backend="pyarrow"),
+        X.assign(sex=X["sex"].map({0: "a", 1: "b"})),
+        X.assign(sex=pd.Categorical(X["sex"], [-1, 0, 1])),
+        pl.from_pandas(X).with_columns(pl.col("sex").cast(str).cast(pl.Enum(["0", "1"]))),
+        pa.Table.from_pandas(X),
+    ]
+    by_position = fit.estimator(BOTH, **held)
+    for name in {"subject", "time", "markers", "signals", "covariates"} & set(vars(by_position)):
+        positions = X.columns.get_indexer(np.ravel(getattr(by_position, name))).tolist()
+        by_position.set_params(**{name: positions[0] if name in ("subject", "time") else positions})
+    arrays = [read_only_and_strided(X), X.to_numpy(np.float32), X.to_numpy().tolist()]
+    for estimator, tables in ((fit.estimator(BOTH, **held), frames), (by_position, arrays)):
+        for table in tables:
+            other = estimator.fit(table, y)
+            assert_array_equal(other.summary()["estimate"], plain.summary()["estimate"])
+            assert_array_equal(other.predict_survival(table, [3]), plain.predict_survival(X, [3]))
+    pd.testing.assert_frame_equal(X, before)
 
 
-def test_constant_and_collinear_columns_are_named(fit, lung):
-    X, y = lung
-    with pytest.raises(ValueError, match="'site' is constant"):
-        fit(X.assign(site=0.1), y)
-    with pytest.raises(ValueError, match="'site' is constant"):
-        fit(X.assign(site="Mayo"), y)
-    with pytest.raises(ValueError, match="Covariates 'age', 'born' are collinear"):
-        fit(X.assign(born=1990 - X["age"]), y)
+def test_constant_and_collinear_columns_are_named(fit):
+    for site in (0.1, "Mayo"):
+        with pytest.raises(ValueError, match="'site' is constant"):
+            fit(people().assign(site=site), covariates=["x", "site"])
+    with pytest.raises(ValueError, match="Covariates 'x', 'born' are collinear"):
+        fit(people().assign(born=1990 - people()["x"]), covariates=[*BOTH, "born"])
 
 
 @pytest.mark.parametrize("label", ["another", "rare", 1])
-def test_a_group_without_events_is_unbounded(fit, lung, label):
-    X, y = lung
-    rare = ~y["event"] & (X["age"] < 55)
-    X = X.assign(group=np.where(rare, label, 0 if label == 1 else "common"))
+def test_a_group_without_events_is_unbounded(fit, label):
+    frame = people()
+    rare = ~frame["event"] & (frame.index % 3 == 0)
+    frame["group"] = np.where(rare, label, 0 if label == 1 else "common")
     with pytest.warns(UserWarning, match="'group' has no events.*unbounded"):
-        summary = fit(X, y).summary()
+        summary = fit(frame, covariates=["x", "group"]).summary()
     assert summary["note"].iloc[-1].startswith("unbounded")
-    assert_allclose(
-        summary["std_error"][["age", "sex"]],
-        fit(X[~rare][["age", "sex"]], y[~rare]).summary()["std_error"][-2:],
-        rtol=1e-3,
-    )
+    errors = summary["std_error"].filter(regex="x$")
+    if fit.has_visits or fit.kind == "first exit":
+        # Their measurements still count, or the risk that remains without ageing.
+        assert errors.iloc[-1] > 0
+    else:
+        assert_allclose(errors, fit(frame[~rare]).summary()["std_error"][errors.index], rtol=1e-3)
 
 
-def test_missing_values_and_new_categories_are_refused(fit, lung):
-    X, y = lung
-    X = X.assign(sex=X["sex"].map({1: "m", 2: "f"}))
-    estimator = fit(X, y)
-    for column in X:
+def test_missing_values_and_new_categories_are_refused(fit):
+    frame = people().assign(sex=people()["sex"].map({0: "m", 1: "f"}))
+    X, y, _ = fit.rows(frame, BOTH)
+    estimator = fit(frame, covariates=BOTH)
+    for column in BOTH:
+        gap = X.assign(**{column: X[column].mask(X.index == 5)})
         with pytest.raises(ValueError, match=f"'{column}' is missing in row 5 "):
-            fit(X.assign(**{column: X[column].mask(X.index == 5)}), y)
+            fit.estimator(BOTH).fit(gap, y)
         with pytest.raises(ValueError, match=f"'{column}' is missing in row 5 "):
-            estimator.predict(X.assign(**{column: X[column].mask(X.index == 5)}))
+            estimator.predict(gap)
     with pytest.raises(ValueError, match=r"'sex' has a category not seen in fit \('x'\)"):
         estimator.predict(X.assign(sex="x"))
-    with pytest.raises(ValueError, match="same order"):
-        estimator.predict(X[["sex", "age"]])
-    with pytest.raises(ValueError, match="needs the covariates 'age', 'sex'"):
-        estimator.predict(None)
+    if fit.has_visits:
+        # As a ColumnTransformer does, since the settings name the columns.
+        assert_array_equal(estimator.predict(X.iloc[:, ::-1]), estimator.predict(X))
+    else:
+        with pytest.raises(ValueError, match="same order"):
+            estimator.predict(X.iloc[:, ::-1])
+        with pytest.raises(ValueError, match="needs the covariates 'x', 'sex'"):
+            estimator.predict(None)
 
 
-def test_a_stray_word_does_not_make_categories(fit, lung):
-    X, y = lung
-    with pytest.raises(ValueError, match=r"'age' is not a number \('unknown'\) in row 2 "):
-        fit(X.assign(age=X["age"].astype(str).mask(X.index == 2, "unknown")), y)
+def test_a_stray_word_does_not_make_categories(fit):
+    age = people()["y1_0"].astype(str).mask(people().index == 2, "unknown")
+    with pytest.raises(ValueError, match=r"'age' is not a number \('unknown'\) in rows? 2[ ,]"):
+        fit(people().assign(age=age), covariates=["age"])
+
+
+def test_a_calendar_year_converges(fit):
+    frame = people().assign(x=2000 - people()["x"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Centre the covariates")
+        years = fit(frame)
+    assert years.log_likelihood_ == pytest.approx(fit.plain.log_likelihood_, abs=1e-6)
+    assert_allclose(years.coef_, -fit.plain.coef_, rtol=1e-4)
+    assert_allclose(
+        years.predict_survival(fit.rows(frame)[0], [3]),
+        fit.plain.predict_survival(fit.rows(people())[0], [3]),
+        rtol=1e-4,
+    )
 
 
 def test_calendar_years_change_no_prediction(lung):
@@ -110,9 +139,23 @@ def test_calendar_years_change_no_prediction(lung):
     )
 
 
-def test_a_column_may_share_a_parameters_name(fit, lung):
-    X, y = lung
-    name = list(fit(X, y).params_)[-1]
-    estimator = fit(X.set_axis(["a", name], axis=1), y)
-    assert list(estimator.summary().index[-2:]) == ["a", f"coef[{name}]"]
-    assert_array_equal(estimator.coef_, fit(X, y).coef_)
+@pytest.mark.parametrize(("kind", "name"), [("latent", "m0"), ("law", "beta"), ("joint", "b")])
+def test_a_column_may_share_a_parameters_name(kind, name):
+    fit = Fitter(kind)
+    estimator = fit(people().rename(columns={"x": name}), covariates=[name])
+    assert estimator.summary().index[-1] == f"coef[{name}]"
+    assert_array_equal(estimator.coef_, fit.plain.coef_)
+
+
+def test_names_stay_text_in_a_report_of_a_saved_model(fit, tmp_path):
+    name = "<script>"
+    frame = people().assign(**{name: people()["sex"].map({0: "<img>", 1: "=1+1"})})
+    X, y, _ = fit.rows(frame, [name])
+    estimator = fit.estimator([name])
+    gd.save(estimator.fit(X, y), tmp_path / "model.json")
+    loaded = gd.load(tmp_path / "model.json")
+    assert_array_equal(loaded.predict(X), estimator.predict(X))
+    page = gd.report(loaded).html
+    assert "&lt;script&gt;" in page
+    assert name not in page
+    assert "<img>" not in page

@@ -7,50 +7,43 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gdsurv as gd
+from every_estimator import ESTIMATORS, Fitter, people
 from twins import ALL_TERMS
 
 MODEL = gd.DiffusionModel(**ALL_TERMS)
 
 
-@pytest.fixture(params=["latent", "joint", "law"])
+@pytest.fixture(params=ESTIMATORS)
 def case(request):
-    """A fit that takes raw columns, and a frame with one row per subject for it."""
-    x = np.random.default_rng(0).normal(size=400)
-    frame = MODEL.simulate(
-        400, 8, visits=[0], noise_variance=0.1, covariates={"x": x}, coef=0.5
-    ).to_frame()
-    fixed = {"a0": 0, "b": 0}
-
-    def fit(frame, weight=None, entry=None):
-        y = np.rec.fromarrays([frame["event"].to_numpy(), frame["time"]], names=["dead", "exit"])
-        if request.param == "latent":
-            return gd.LatentDiffusionSurvival(fixed=fixed).fit(frame[["x"]], y, weight, entry=entry)
-        if request.param == "law":
-            return gd.ParametricSurvival().fit(frame[["x"]], y, weight, entry=entry)
-        estimator = gd.JointDiffusionSurvival(
-            markers="y1", covariates=["x"], fixed=fixed | {"noise_variance": 0.1}
-        )
-        return estimator.fit(frame, y, weight, entry=entry)
-
-    return fit, frame
+    return Fitter(request.param), people()
 
 
-def test_events_coded_one_and_two_are_refused(case, read_cohort):
+def test_events_coded_one_and_two_are_refused(case):
     fit, frame = case
-    with pytest.raises(ValueError, match=r"'dead' holds 1, 2.*dead == 2"):
-        fit(frame.assign(event=frame["event"] + 1))
+    frame["event"] += 1
+    if fit.kind == "causes":
+        # That it takes causes is the user's word for what 1 and 2 mean.
+        assert fit(frame.assign(event=frame["cause"])).causes_ == (1, 2)
+    else:
+        with pytest.raises(ValueError, match=r"'dead' holds 1, 2.*dead == 2"):
+            fit(frame)
+
+
+def test_lungs_status_is_refused(read_cohort):
     lung = read_cohort("lung")
     with pytest.raises(ValueError, match=r"'status' holds 1, 2.* rows 0, 1, 3.*status == 2"):
         gd.outcome(lung["status"], lung["time"])
 
 
-@pytest.mark.parametrize(
-    "codes", [(0, 1), (0.0, 1.0), ("FALSE", "TRUE"), ("no", " Yes"), ("0", "1")]
-)
-def test_event_codings_agree(case, codes):
+def test_event_codings_agree(case):
     fit, frame = case
-    recoded = frame.assign(event=np.where(frame["event"], codes[1], codes[0]))
-    assert fit(recoded).log_likelihood_ == fit(frame).log_likelihood_
+    frame["cause"] = 1
+    X, y, _ = fit.rows(frame)
+    plain = fit(frame)
+    for no, yes in [(0, 1), (0.0, 1.0), ("FALSE", "TRUE"), ("0", "1"), ("no", " Yes")]:
+        recoded = frame.assign(event=np.where(frame["event"], yes, no))
+        assert plain.log_likelihood(*fit.rows(recoded)[:2]) == plain.log_likelihood(X, y)
+    assert fit(recoded).log_likelihood_ == plain.log_likelihood_
 
 
 @pytest.mark.parametrize(
@@ -70,14 +63,53 @@ def test_no_events_is_refused(case):
         fit(frame, weight=~frame["event"])
 
 
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_with_everything_fixed_no_events_are_needed(kind):
+    fit, frame = Fitter(kind), people().assign(event=False)
+    plain = fit(people().assign(cause=1)) if kind == "causes" else fit.plain
+    fixed = getattr(plain, "estimators_", {1: plain})[1].summary()["estimate"].to_dict()
+    estimator = fit.estimator(fixed=fixed)
+    if kind == "causes":
+        estimator.set_params(causes=[1])
+    for rows in (frame, frame[:1]):
+        X, y, _ = fit.rows(rows)
+        assert estimator.fit(X, y).log_likelihood_ == pytest.approx(plain.log_likelihood(X, y))
+        assert_allclose(estimator.predict_survival(X, [3]), plain.predict_survival(X, [3]))
+    with pytest.raises(ValueError, match="no events"):
+        estimator.fit(X, y, np.zeros(len(y)))
+
+
 @pytest.mark.parametrize(
     ("value", "fault"), [(-1, "negative"), (np.nan, "missing"), (np.inf, "infinite")]
 )
 def test_bad_times_are_refused(case, value, fault):
     fit, frame = case
     frame.loc[7, "time"] = value
-    with pytest.raises(ValueError, match=f"'exit' is {fault} in row 7 "):
+    with pytest.raises(ValueError, match=f"'exit' is {fault} in rows? 7[ ,]"):
         fit(frame)
+
+
+def test_entry_after_exit_is_refused(case):
+    fit, frame = case
+    with pytest.raises(ValueError, match=r"entry'? is later than 'exit' in rows? 7[ ,]"):
+        fit(frame, entry=np.where(frame.index == 7, 9, 0))
+
+
+def test_a_row_that_ends_as_it_enters(case):
+    fit, frame = case
+    X, y, _ = fit.rows(frame)
+    extra = fit.rows(frame[:1].assign(id=-1, time=0.0, y1_0=np.nan, y2_0=np.nan))[0]
+    if fit.has_visits:
+        extra["visit_time"] = 3.0
+    X, entry = pd.concat([X, extra]), np.append(np.zeros(len(y)), 3)
+    censored, dead = (gd.outcome(np.append(y.dead, e), np.append(y.exit, 3), entry) for e in (0, 1))
+    estimator = fit.estimator().fit(X, censored)
+    assert estimator.log_likelihood_ == pytest.approx(fit.plain.log_likelihood_, abs=1e-6)
+    own = getattr(estimator, "estimators_", {1: estimator})[1]
+    hazard = own.predict_hazard(extra, [0 if fit.has_visits else 3]).item()
+    expected = estimator.log_likelihood_ + np.log(hazard)
+    assert estimator.log_likelihood(X, dead) == pytest.approx(expected, abs=1e-6)
+    assert fit.estimator().fit(X, dead).log_likelihood_ > expected
 
 
 def test_dates_are_not_mistaken_for_numbers():
@@ -113,20 +145,29 @@ def test_an_event_at_entry_adds_its_log_hazard():
 def test_a_few_events_at_time_zero_are_fitted(case):
     fit, frame = case
     frame.loc[:2, ["time", "event"]] = 0.0, True
-    assert fit(frame).converged_
+    if fit.kind == "first exit":
+        with pytest.raises(ValueError, match=r"cannot reach zero at time 0.* rows 0, 1, 2 "):
+            fit(frame)
+    else:
+        assert fit(frame).converged_
 
 
 @pytest.mark.parametrize("unit", [12, 365.25, 365.25 * 86400])
 def test_the_time_unit_only_rescales_the_fit(case, unit):
     fit, frame = case
-    years, other = fit(frame), fit(frame.assign(time=frame["time"] * unit))
+    moved = frame.assign(time=frame["time"] * unit, gap=unit)
+    years, other = fit.plain, fit(moved)
     expected = years.log_likelihood_ - frame["event"].sum() * np.log(unit)
     assert other.log_likelihood_ == pytest.approx(expected, abs=1e-6)
-    rate = "a1" if "a1" in years.params_ else "beta"
-    assert other.params_[rate] * unit == pytest.approx(years.params_[rate], rel=1e-3)
     assert_allclose(
-        other.summary().loc["x"][:2].tolist(), years.summary().loc["x"][:2].tolist(), rtol=1e-4
+        other.predict_survival(fit.rows(moved)[0], [2 * unit]),
+        years.predict_survival(fit.rows(frame)[0], [2]),
+        rtol=1e-4,
     )
+    for rate in {"a1", "beta", "1:beta"} & set(years.params_):
+        assert_allclose(other.params_[rate] * unit, years.params_[rate], rtol=1e-3)
+    effects = [each.summary().filter(regex="x$", axis=0) for each in (other, years)]
+    pd.testing.assert_frame_equal(*effects, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e6, 0), (1, 1e4), (-1e-6, 0)])
@@ -166,7 +207,7 @@ def test_survey_errors_ignore_the_weights_scale(case):
 
 def test_negative_weights_are_refused(case):
     fit, frame = case
-    with pytest.raises(ValueError, match="sample_weight is negative in row 3 "):
+    with pytest.raises(ValueError, match=r"sample_weight is negative in rows? 3[ ,]"):
         fit(frame, np.where(frame.index == 3, -1, 1))
 
 
@@ -175,7 +216,7 @@ def test_too_little_data(case):
     with pytest.raises(ValueError, match="only one subject"):
         fit(frame[frame["event"]][:1])
     with pytest.warns() as caught:
-        fit(frame.assign(event=frame.index < 2))
+        fit(frame.assign(event=frame.index == 1))
     assert any("more free parameters" in str(warning.message) for warning in caught)
 
 

@@ -5,31 +5,50 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 import gdsurv as gd
 import twins
+from every_estimator import OF_VISITS, Fitter, people
 
 
 def fit(X, y, **settings):
     return gd.JointDiffusionSurvival(**{"markers": "log_bili"} | settings).fit(X, y)
 
 
+@pytest.fixture(params=OF_VISITS)
+def case(request):
+    """An estimator that is not yet fitted, its X and y, and its fit to those."""
+    fitter = Fitter(request.param)
+    return fitter.estimator(), *fitter.rows(people())[:2], fitter.plain
+
+
 @pytest.mark.parametrize(
     "rename",
-    [
-        lambda i: i,
-        lambda i: f"patient {i}",
-        lambda i: "0" * (i % 3) + str(i // 3),
-        lambda i: 2**62 + i,
-    ],
+    [lambda i: f"patient {i}", lambda i: "0" * (i % 3) + str(i // 3), lambda i: 2**62 + i],
 )
-def test_row_order_and_ids_change_no_bit(pbc, rename):
-    X, y = pbc
+def test_row_order_and_ids_change_no_bit(case, rename):
+    estimator, X, y, plain = case
     order = np.random.default_rng(0).permutation(len(X))
     shuffled = X.assign(id=X["id"].map(rename)).iloc[order]
-    plain, other = fit(X, y), fit(shuffled, y[order])
-    assert other.params_ == plain.params_
+    other = estimator.fit(shuffled, y[order])
+    np.testing.assert_equal(other.params_, plain.params_)
     assert_array_equal(other.predict_survival(shuffled, [2]), plain.predict_survival(X, [2])[order])
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e6, 0), (1, 1e4)])
+def test_a_markers_unit_changes_no_prediction(case, scale, shift):
+    estimator, X, y, plain = case
+    fixed = dict(estimator.fixed)
+    if "noise_variance" in fixed:
+        fixed["noise_variance"] *= scale**2
+    if shift and "noise_variance" in fixed:
+        # These are zero only about the markers' own origin.
+        fixed = {name: value for name, value in fixed.items() if name not in ("a0", "mu1")}
+        plain = clone(estimator).set_params(fixed=fixed).fit(X, y)
+    moved = X.assign(y1=X["y1"] * scale + shift, y2=X["y2"] * scale - shift)
+    other = estimator.set_params(fixed=fixed).fit(moved, y)
+    assert_allclose(other.predict_survival(moved, [2]), plain.predict_survival(X, [2]), atol=1e-5)
 
 
 def test_polars_and_arrays_give_the_same_fit_and_nothing_is_changed(pbc):
@@ -46,23 +65,24 @@ def test_polars_and_arrays_give_the_same_fit_and_nothing_is_changed(pbc):
     assert_array_equal(by_position.summary()["estimate"], expected["estimate"])
 
 
-def test_a_visit_may_be_at_exit_but_not_after(pbc):
-    X, y = pbc
-    X.loc[1, "visit_time"] = y["time"][1]
-    assert fit(X, y).converged_
-    X.loc[1, "visit_time"] += 1e-9
+def test_a_visit_may_be_at_exit_but_not_after(case):
+    estimator, X, y, _ = case
+    last = X.index[X["id"] == 1][-1]
+    X.loc[last, "visit_time"] = y.exit[last]
+    assert estimator.fit(X, y).converged_
+    X.loc[last, "visit_time"] += 1e-9
     with pytest.raises(
         ValueError, match=r"'visit_time' has a visit after the exit .* for subject 1\."
     ):
-        fit(X, y)
+        estimator.fit(X, y)
 
 
-@pytest.mark.parametrize("field", ["event", "time"])
-def test_outcomes_must_agree_within_a_subject(pbc, field):
-    X, y = pbc
-    y[field][4] = 1
+@pytest.mark.parametrize("field", ["dead", "exit"])
+def test_outcomes_must_agree_within_a_subject(case, field):
+    estimator, X, y, _ = case
+    y[field][2] = not y[field][2]
     with pytest.raises(ValueError, match=f"'{field}' differs between the rows for subject 2\\."):
-        fit(X, y)
+        estimator.fit(X, y)
 
 
 def test_weights_and_strata_must_agree_within_a_subject(pbc):
@@ -82,11 +102,31 @@ def test_two_measurements_at_one_time(pbc):
     assert estimator.log_likelihood(pair, gd.outcome([1, 1], [1, 1])) == pytest.approx(expected)
     assert_allclose(estimator.predict(pair), np.log(twins.rates(p, 1, *states[1])[2]))
 
-    twice = pd.concat([X, X[5:6]]), np.append(y, y[5:6])
+
+def test_exact_duplicates_count_twice_unless_there_is_no_noise(case):
+    estimator, X, y, plain = case
+    twice = pd.concat([X, X[2:3]]), np.append(y, y[2:3])
     with pytest.warns(UserWarning, match=r"exact duplicates .* for subject 2\."):
-        assert fit(*twice).converged_
-    with pytest.raises(ValueError, match=r"noise_variance at zero.* for subject 2\."):
-        fit(*twice, fixed={"noise_variance": 0})
+        counts = estimator.fit(*twice).log_likelihood_ != pytest.approx(plain.log_likelihood_)
+    # A watched signal is read without error, so a second reading adds nothing.
+    assert counts == hasattr(estimator, "markers")
+    if counts:
+        estimator.set_params(fixed={"noise_variance": 0})
+    else:
+        twice[0].iloc[-1, X.columns.get_loc("y1")] += 1
+    with pytest.raises(ValueError, match=r"(noise_variance at zero|at one).* for subject 2\."):
+        estimator.fit(*twice)
+
+
+def test_those_seen_once_or_never_are_fitted_without_randomness(case):
+    estimator, X, y, _ = case
+    X.loc[X["id"] % 5 == 0, "y1"] = np.nan
+    X.loc[X["id"] % 7 == 0, "y2"] = np.nan
+    kept = ((X["id"] % 3 > 0) | (X["visit_time"] == 0)).to_numpy()
+    X, y = X[kept], y[kept]
+    first, second = (clone(estimator).fit(X, y).predict_survival(X, [2]) for _ in range(2))
+    assert ((first > 0) & (first < 1)).sum() == len(X)
+    assert_array_equal(first, second)
 
 
 def test_single_visits_and_unmeasured_subjects(pbc):

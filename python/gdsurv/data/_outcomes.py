@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from gdsurv._memory import ON_DASK, check_fits
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv._warnings import warn
 from gdsurv.data._columns import as_numbers, as_series, as_times, one_per_row, refuse_dask
@@ -133,6 +134,7 @@ def fields_of(y: Any) -> tuple[str, ...]:
             f"{absent}y must be a structured array of event, time and optionally a field named "
             f"'entry', but has {found}. Build it with gdsurv.outcome(event, time, entry)."
         )
+    check_fits(100.0 * y.size, f"{y.size:,} rows", ON_DASK)
     return fields
 
 
@@ -248,8 +250,18 @@ def _event_codes(values: Any, name: str) -> tuple[NDArray[np.intp], list[Any]]:
     return codes, levels.tolist()
 
 
+def read_codes(values: Any, name: str) -> Floats:
+    """Read a column of causes. A yes-or-no column holds a single cause, coded 1."""
+    series = as_series(values, f"Column {name!r}")
+    if series.dtype.kind == "O":
+        levels = _event_codes(series, name)[1]
+        if all(str(level).strip().lower() in EVENT_WORDS for level in levels):
+            return read_events(series, name).astype(float)
+    return as_numbers(values, f"Column {name!r}")
+
+
 def _read_causes(values: Any, name: str, codes: Sequence[int]) -> Integers:
-    found = as_numbers(values, f"Column {name!r}")
+    found = read_codes(values, name)
     cause = pd.Index([0, *codes], dtype=float).get_indexer(pd.Index(found))
     others = [f"{code:g}" for code in np.unique(found[cause < 0])]
     refuse_rows(

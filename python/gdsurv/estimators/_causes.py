@@ -11,11 +11,10 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from gdsurv._memory import check_fits
+from gdsurv._memory import FEWER_ROWS, check_fits
 from gdsurv._typing import Floats, Integers, Table
-from gdsurv.data._columns import as_numbers
 from gdsurv.data._messages import first_few, refuse_rows
-from gdsurv.data._outcomes import Outcomes, fields_of, read_cause_codes, structured
+from gdsurv.data._outcomes import Outcomes, fields_of, read_cause_codes, read_codes, structured
 from gdsurv.estimators._curves import Forecast, Kind, Timing
 from gdsurv.estimators._first_exit._estimator import FirstExitSurvival
 from gdsurv.estimators._joint import JointDiffusionSurvival
@@ -125,7 +124,7 @@ def _check_survival_only(estimator: Any) -> None:
 
 def _codes_in(y: Any) -> list[int]:
     name = fields_of(y)[0]
-    codes = as_numbers(y[name], f"Column {name!r}")
+    codes = read_codes(y[name], name)
     refuse_rows(
         (codes < 0) | (codes % 1 != 0),
         f"Column {name!r} is negative or not whole",
@@ -160,7 +159,7 @@ class CauseForecast(Forecast):
         return CauseForecast(tuple(part.rows(at) for part in self.parts))
 
     def curves(self, kind: Kind, times: Floats) -> Floats:
-        check_fits(16.0 * len(self) * len(times), "The curves", "Predict fewer rows at a time.")
+        check_fits(32.0 * len(self) * len(times), "The curves", FEWER_ROWS)
         total, join = (
             self.parts[0].curves(kind, times),
             np.multiply if kind == "survival" else np.add,

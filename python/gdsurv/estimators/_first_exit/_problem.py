@@ -110,7 +110,6 @@ def fit_first_exit(
     earlier: Estimates | None = None,
 ) -> Fit:
     """Fit by an estimator's settings."""
-    refuse_no_events(spells.event, outcomes.event_name)
     given = (settings[name] for name in ("fixed", "bounds", "start"))
     constraints = family_constraints(POWER, entry_names(encoder.names), *given)
     check_b(constraints)
@@ -118,6 +117,8 @@ def fit_first_exit(
         if constraints.value_of(name):
             raise ValueError(f"fixed gives {name!r} a value, but effects leaves it out.")
         constraints = constraints.holding(name, 0.0)
+    if len(spells) == 0 or not constraints.fixed.all():
+        refuse_no_events(spells.event, outcomes.event_name)
     refuse_rows(
         (outcomes.time == 0) & outcomes.event & (outcomes.weight > 0),
         f"Health cannot reach zero at time 0, but column {outcomes.time_name!r} has an event then",

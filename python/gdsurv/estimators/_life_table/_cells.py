@@ -20,6 +20,8 @@ from gdsurv.models._laws._scales import Scales
 
 LOSSES = ("least_squares", "poisson", "multinomial")
 _MOST_PARTS = 25
+# A year in seconds, days and months, and an age that is not in years.
+_YEARS, _OLDEST = (365.25 * 86400, 365.25, 12.0), 150
 # An open interval's parts, over the width of those before it. They reach 25,000 times that.
 _OPEN = 1.025 ** np.maximum(np.arange(300) - 40, 0)
 # How many deaths stand for the table's, when it is searched as if it were a cohort.
@@ -27,7 +29,7 @@ _COHORT_DEATHS = 1000.0
 
 
 class Parts(NamedTuple):
-    """Intervals cut into parts about one unit of time wide."""
+    """Intervals cut into parts about a year, or else one unit of time, wide."""
 
     start: Floats
     width: Floats
@@ -46,11 +48,21 @@ class Intervals:
     def __len__(self) -> int:
         return len(self.age)
 
+    @property
+    def _year(self) -> float:
+        """Its length if these are whole years in a finer unit, so that their fit is the same."""
+        widths = self.width[(self.width > 0) & (self.width < np.inf)]
+        if len(widths) and self.age.max() > _OLDEST:
+            for year in _YEARS:
+                if np.allclose(widths, year * np.round(widths / year), rtol=0.005):
+                    return year
+        return 1.0
+
     @cached_property
     def parts(self) -> Parts:
         """An open interval is followed until nobody can be left, in parts that grow."""
         is_open = np.isinf(self.width)
-        counts = np.clip(np.round(self.width), 1, _MOST_PARTS).astype(np.int64)
+        counts = np.clip(np.round(self.width / self._year), 1, _MOST_PARTS).astype(np.int64)
         widths = self.width / counts
         counts[is_open], widths[is_open] = len(_OPEN), np.append(1.0, widths[~is_open])[-1]
         first, owner = np.cumsum(counts) - counts, np.repeat(np.arange(len(self)), counts)
