@@ -47,7 +47,8 @@ cdef void project_lanes(
             advance(&k, &flow, start, duration, &span)
             state = span.end
             hazard = reported_hazard(&k, state)
-            cumulative = span.cumulative_hazard
+            # A term that overflows downwards would pass for no hazard at all.
+            cumulative = select(less(span.quadratic, -1e308), INFINITY, span.cumulative_hazard)
         else:
             left_behind += euler_advance(&k, &state, duration - steps_taken, request.step)
             steps_taken = duration

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gdsurv._memory import ON_DASK, check_fits
 from gdsurv._typing import Floats, Integers
 from gdsurv.data._columns import Columns, as_numbers
 from gdsurv.data._messages import first_few, refuse_rows
 
 MOST_LEVELS = 500
+_MOST_COVARIATES = 5000
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,14 @@ class Encoder:
             for f in map(Feature.numeric, columns)
         )
         encoder = cls(tuple(features))
+        n = len(encoder.names)
+        remedy = "Select fewer columns, or merge their categories."
+        if n > _MOST_COVARIATES:
+            raise ValueError(
+                f"There are {n:,} covariates, counting one for each category, more than the limit "
+                f"of {_MOST_COVARIATES:,}. {remedy}"
+            )
+        check_fits(100.0 * n**2, f"A fit of {n:,} covariates", remedy)
         repeated = [name for name, count in Counter(encoder.names).items() if count > 1]
         if repeated:
             raise ValueError(f"Covariate {first_few(repeated)} appears twice. Keep one of each.")
@@ -98,7 +108,10 @@ class Encoder:
     def encode(self, table: Columns, *, by_position: bool = False) -> Floats:
         """Return the matrix, of shape (rows, covariates)."""
         columns = table.names if by_position else [feature.column for feature in self.features]
-        matrix, stop = np.empty((table.n_rows, len(self.names)), order="F"), 0
+        n_rows, n = table.n_rows, len(self.names)
+        # Fits and predictions also keep a standardised and a packed copy.
+        check_fits(24.0 * n_rows * n, f"{n_rows:,} rows of {n:,} covariates", ON_DASK)
+        matrix, stop = np.empty((n_rows, n), order="F"), 0
         for feature, column in zip(self.features, columns, strict=True):
             own = slice(stop, stop := stop + len(feature.names))
             matrix[:, own] = feature.encode(table[column])

@@ -17,7 +17,7 @@ from gdsurv.data._subjects import Subjects
 _ROWS_AT_ONCE = 8192
 
 
-def refuse_no_events(event: Flags | bool, event_name: str) -> None:
+def refuse_no_events(event: Flags | np.bool_ | bool, event_name: str) -> None:
     """Raise unless some row with a weight ends in an event."""
     if not np.any(event):
         raise ValueError(

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import os
-import shutil
+import stat
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -41,9 +43,26 @@ def write_whole(path: Path, write: Callable[[Path], object]) -> None:
     path = path.resolve()
     if not path.parent.is_dir():
         raise ValueError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    if path.exists() and not os.access(path, os.W_OK):
+        # Replacing it would need only the folder's permission.
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        write(Path(folder, path.name))
-        if path.is_file():
-            # A private file must stay private.
-            shutil.copymode(path, Path(folder, path.name))
-        os.replace(Path(folder, path.name), path)
+        write(draft := Path(folder, path.name))
+        with draft.open("r+b") as file:
+            # Otherwise a power cut could keep the new name and lose the contents.
+            os.fsync(file.fileno())
+        if path.exists():
+            copy_permissions(path, draft)
+        os.replace(draft, path)
+
+
+def copy_permissions(old: Path, new: Path) -> None:
+    """Give `new` the mode of `old`, and its group and owner as far as this user may."""
+    status = old.stat()
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(new, -1, status.st_gid)
+            os.chown(new, status.st_uid, -1)
+    # Some file systems have no modes.
+    with suppress(OSError):
+        new.chmod(stat.S_IMODE(status.st_mode))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gdsurv._memory import ON_DASK, check_fits
 from gdsurv._typing import Flags, Floats, Integers, Table
 from gdsurv._warnings import warn
 from gdsurv.data._columns import Columns, as_list, as_numbers
@@ -75,6 +76,8 @@ class Visits:
     def __init__(self, table: Columns, form: VisitFormat, entry: Floats | None) -> None:
         if table.n_rows == 0:
             raise ValueError("X has no rows. Give it one row per visit.")
+        n_bytes = (120.0 + 40 * len(form.markers)) * table.n_rows
+        check_fits(n_bytes, f"{table.n_rows:,} visits", ON_DASK)
         self._form = form
         codes, ids = pd.factorize(table[form.subject])
         refuse_rows(codes < 0, f"Column {form.subject!r} is missing", "Replace each NaN by an id.")

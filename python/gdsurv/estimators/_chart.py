@@ -46,7 +46,8 @@ class Chart:
         table[0, 4:] = scales.hazard, *scales.a1_range, scales.least_noise, LARGEST_LOG_RISK
         low, high, factor, lever, lower, upper, folds, *_ = table[1:].T
         low[:], high[:] = constraints.lower, constraints.upper
-        low[B], high[B] = low[B] ** 2, high[B] ** 2
+        with np.errstate(over="ignore"):
+            low[B], high[B] = low[B] ** 2, high[B] ** 2
         factor[EFFECTS] = units.covariate_scale
         lever[EFFECTS] = units.covariate_centre / units.covariate_scale
         gdcore.chart.complete(table)

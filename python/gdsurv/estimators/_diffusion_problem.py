@@ -38,11 +38,11 @@ def event_times(subjects: Subjects) -> Weighted:
 
 
 def event_rate(subjects: Parts[Subjects]) -> float:
-    """Return events per unit of time at risk, or 1 if there is no such time."""
+    """Return events per unit of time at risk, or 1 if there is no such time. None count as one."""
     events, exposure = subjects.total(
         lambda s: (s.weight[s.event].sum(), (s.weight * (s.exit - s.entry)).sum())
     )
-    return float(events / exposure) if exposure else 1.0
+    return float((events or 1.0) / exposure) if exposure else 1.0
 
 
 class PooledLikelihood:

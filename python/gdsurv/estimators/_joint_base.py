@@ -15,7 +15,7 @@ from gdsurv._warnings import warn
 from gdsurv.cluster._learning import specimen, with_defaults
 from gdsurv.cluster._partitions import Partitions, Piece, open_partitions
 from gdsurv.data._columns import Columns, as_list, is_dask
-from gdsurv.data._estimability import check_events
+from gdsurv.data._estimability import check_events, refuse_no_events
 from gdsurv.data._outcomes import Outcomes, read_cause_codes, read_entry, read_outcomes
 from gdsurv.data._parts import Parts
 from gdsurv.data._records import Followed, check_repeats, subjects_of
@@ -81,17 +81,21 @@ class JointEstimator(DiffusionEstimator, HistoryEstimator, OnCluster):
         form, n_threads = design.form, followed.threads(self.n_threads)
         subjects, event_name = subjects_of(followed), followed.each(lambda f: f.event_name)[0]
         strata = () if form.strata is None else form.strata.levels or ()
-        check_events(subjects, event_name, list(design.causes or ()), strata)
+        refuse_no_events(subjects.any(len), event_name)
         structure = design.structure(span(subjects))
         absent = unmeasured(structure, subjects)
         warn_of_unmeasured(structure, absent, "nothing sets its origin or scale")
-        if self._is_plain(structure, subjects):
+        if is_plain := self._is_plain(structure, subjects):
             constraints = self._plain_constraints(structure)
+        else:
+            constraints = self._penalised(design.constraints(structure, absent), structure)
+        if not constraints.fixed.all():
+            check_events(subjects, event_name, list(design.causes or ()), strata)
+        if is_plain:
             check_repeats(followed, [constraints.value_of("noise_variance") == 0])
             plain = joint_problem(subjects, constraints, form.step, n_threads)
             result = self._solve(plain, subjects, structure, form.covariates, earlier)
             return result, subjects, structure
-        constraints = self._penalised(design.constraints(structure, absent), structure)
         noise = held_values(constraints, structure.index["noise_variance"][:, 0, 0])
         check_repeats(followed, (noise == 0).all(axis=0).tolist())
         problem = system_problem(subjects, structure, constraints, form.step, n_threads)

@@ -16,7 +16,6 @@ from gdsurv.data._columns import as_number, as_times
 from gdsurv.data._outcomes import read_weights
 from gdsurv.data._subjects import Subjects
 from gdsurv.data._visits import Visits
-from gdsurv.estimators._curves import EXTINCT
 from gdsurv.estimators._joint_base import JointEstimator
 from gdsurv.estimators._system._fitted import SystemForecast, refuse_lost
 from gdsurv.estimators._system._projection import (
@@ -27,6 +26,7 @@ from gdsurv.estimators._system._projection import (
 )
 from gdsurv.estimators._system._readings import readings
 from gdsurv.estimators._system._scenario import added_drift, changed_covariates, changed_process
+from gdsurv.models._moments import EXTINCT
 from gdsurv.models._states import States, states_of
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gdsurv._typing import Floats, Table
 from gdsurv.data._covariates import Encoder
-from gdsurv.data._estimability import check_events
+from gdsurv.data._estimability import refuse_no_events
 from gdsurv.data._grid import euler_step
 from gdsurv.data._outcomes import Outcomes
 from gdsurv.data._parts import Parts
@@ -160,17 +160,22 @@ class LatentDiffusionSurvival(DiffusionEstimator, RowsOnCluster):
     ) -> tuple[Fit, Structure]:
         step, n_threads = euler_step(self.scheme, self.step), records.threads(self.n_threads)
         subjects = unmeasured_of(records, step)
-        check_events(subjects, records.each(lambda r: r.outcomes.event_name)[0])
+        event_name = records.each(lambda r: r.outcomes.event_name)[0]
+        refuse_no_events(subjects.any(len), event_name)
+        has_events = subjects.any(lambda s: s.event.any())
         structure = latent_structure(self.get_params(), encoder, span(subjects)[1])
         if structure.optional or structure.trends:
             constraints = latent_constraints(structure, self.fixed, self.bounds, self.start)
             constraints = self._penalised(constraints, structure)
+            refuse_no_events(has_events or constraints.fixed.all(), event_name)
             general = latent_system_problem(subjects, structure, constraints, step, n_threads)
             return self._solve(general, subjects, structure, encoder, earlier), structure
         constraints = self._plain_constraints(structure)
         if constraints.range_of("noise_variance") != (0.0, np.inf):
             raise ValueError("The latent model has no noise_variance: Y is never measured.")
-        problem = latent_problem(subjects, pin_origin_and_scale(constraints), step, n_threads)
+        constraints = pin_origin_and_scale(constraints)
+        refuse_no_events(has_events or constraints.fixed.all(), event_name)
+        problem = latent_problem(subjects, constraints, step, n_threads)
         return self._solve(problem, subjects, structure, encoder, earlier), structure
 
     def _refit_records(self, records: Parts[Records]) -> Fit:

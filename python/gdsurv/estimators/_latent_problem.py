@@ -78,7 +78,7 @@ def latent_problem(
         for name, (power, time_power) in _SETS_SCALE.items()
     ]
     mu2 = constraints.value_of("mu2")
-    y_scale = np.sqrt(rate / mu2) if mu2 else max(implied) or np.sqrt(rate)
+    y_scale = np.sqrt(rate) / np.sqrt(mu2) if mu2 else max(implied) or np.sqrt(rate)
     centre, scale = weighted_spread(subjects, lambda s: (s.covariates, s.weight))
     units = Units(time, 0.0, float(y_scale), centre, scale, y_carries_risk=True)
 

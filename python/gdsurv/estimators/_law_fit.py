@@ -60,12 +60,14 @@ def fit_law(
     spells = spells_of(records)
     alternates = _is_alternating(settings["solver"], spells)
     event_name = records.each(lambda r: r.outcomes.event_name)[0]
-    refuse_no_events(spells.any(lambda s: s.event.any()), event_name)
+    has_events = spells.any(lambda s: s.event.any())
+    refuse_no_events(has_events or (law is not None and spells.any(len)), event_name)
     law = law or PiecewiseConstant.for_data(spells)
     given = (settings[name] for name in ("fixed", "bounds", "start"))
     names, n = entry_names(law, encoder.names), len(law.parameters)
     constraints = family_constraints(law, names, *given)
     constraints = penalised(constraints, settings["alpha"], encoder.names, names[n:])
+    refuse_no_events(has_events or constraints.fixed.all(), event_name)
     free = constraints.left_to_data
     effects = check_spells(spells, encoder, free[None, n:], int(free.sum()))
     unbounded = np.append(np.zeros(n, dtype=bool), effects)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from gdsurv._memory import check_fits
+from gdsurv._memory import FEWER_ROWS, check_fits
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Integers
 from gdsurv.data._spells import Spells
@@ -92,7 +92,7 @@ class LawForecast(Forecast):
         return replace(self, risk=self.risk[at])
 
     def curves(self, kind: Kind, times: Floats) -> Floats:
-        check_fits(8.0 * len(self) * len(times), "The curves", "Predict fewer rows at a time.")
+        check_fits(8.0 * len(self) * len(times), "The curves", FEWER_ROWS)
         if kind == "hazard":
             with np.errstate(over="ignore"):
                 return self._scaled(np.exp(self.baseline.log_hazard(times)), times)

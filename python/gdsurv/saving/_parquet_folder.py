@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from gdsurv.cluster._tasks import run_tasks
+from gdsurv.data._files import copy_permissions
 from gdsurv.models._chunks import Chunk
 
 _PART = re.compile(r"people-\d{16}\.parquet")
@@ -30,7 +31,7 @@ def write_folder(
         raise ValueError(f"Cannot write {path}: its folder does not exist. Create it first.")
     _refuse_others_files(path)
     scratch = path.with_name(f".{path.name}-{uuid.uuid4().hex}")
-    drafts, whole = scratch / "drafts", scratch / "whole"
+    drafts, whole, replaced = scratch / "drafts", scratch / "whole", scratch / "replaced"
     try:
         drafts.mkdir(parents=True)
         whole.mkdir()
@@ -41,9 +42,12 @@ def write_folder(
                 os.replace(drafts / draft, whole / f"people-{first:016d}.parquet")
         _refuse_others_files(path)
         if path.exists():
-            os.replace(path, scratch / "replaced")
+            copy_permissions(path, whole)
+            os.replace(path, replaced)
         os.replace(whole, path)
     finally:
+        if replaced.exists() and not path.exists():
+            os.replace(replaced, path)
         if drafts.exists():
             # Tasks that are still running then cannot add files while these are removed.
             os.replace(drafts, scratch / "abandoned")

@@ -15,7 +15,7 @@ from gdsurv._typing import Floats, Integers
 from gdsurv.data._grid import whole_steps
 from gdsurv.data._messages import refuse_rows
 from gdsurv.data._subjects import Subjects
-from gdsurv.estimators._curves import EXTINCT, Forecast, Kind, Timing
+from gdsurv.estimators._curves import Forecast, Kind, Timing
 from gdsurv.estimators._system._problem import Stratified
 from gdsurv.estimators._system._structure import PROCESS, Families
 from gdsurv.estimators._system._tables import Tables
@@ -23,6 +23,7 @@ from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.models._diffusion import DiffusionModel
 from gdsurv.models._dynamics import HAZARD
 from gdsurv.models._effects import act
+from gdsurv.models._moments import EXTINCT
 from gdsurv.models._system import MOST_STEPS, Output, mean_and_variance, project_system, starters
 from gdsurv.models._trends import FittedCoefficient
 from gdsurv.models._validity import hazard_coefficients, hazard_matrix, without_rounding

@@ -20,7 +20,7 @@ from gdsurv.estimators._system._tables import Tables
 from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.inference._constraints import Constraints
 from gdsurv.inference._problem import COMPLEX_STEP, Problem, stepped
-from gdsurv.models._system import SystemLikelihood
+from gdsurv.models._system import MOST_STEPS, SystemLikelihood
 
 # A trial point that needs more steps than this in one span is passed over.
 _MOST_STEPS = 2000
@@ -124,7 +124,8 @@ class SystemProblem(Problem):
         with np.errstate(all="ignore"):
             systems, jacobian = self._systems(x)
             if all(np.isfinite(a).all() for system in systems for a in system.parameters):
-                sums = self.data.sums(systems, jacobian.shape[2], _MOST_STEPS if len(x) else np.inf)
+                most_steps = _MOST_STEPS if len(x) else MOST_STEPS
+                sums = self.data.sums(systems, jacobian.shape[2], most_steps)
                 for stratum, total in enumerate(sums):
                     value, gradient = value + total[0], gradient + jacobian[:, stratum] @ total[1:]
                 if np.isfinite(value + gradient @ gradient):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gdsurv._memory import check_fits
 from gdsurv._typing import Flags, Floats
 from gdsurv.data._parts import Parts, Weighted
 from gdsurv.data._subjects import Subjects, midlife, span
@@ -18,7 +19,7 @@ from gdsurv.estimators._joint_problem import (
 from gdsurv.estimators._system._chart import SystemScales
 from gdsurv.estimators._system._conventions import held_values
 from gdsurv.estimators._system._problem import PooledStrata, SystemProblem
-from gdsurv.estimators._system._structure import Families, Structure
+from gdsurv.estimators._system._structure import FEWER_PARAMETERS, Families, Structure
 from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.inference._constraints import Constraints
 from gdsurv.models._validity import hazard_matrix
@@ -33,6 +34,9 @@ _HIDDEN_STARTS = (
     (0.7, -3.0, 0.0, 2.0, 0.5),
 )
 
+# Of parameters: the derivatives of each by each, in several complex copies.
+_BYTES_PER_PAIR = 100.0
+
 
 def system_problem(
     subjects: Parts[Subjects],
@@ -42,6 +46,8 @@ def system_problem(
     n_threads: int,
 ) -> SystemProblem:
     """Choose working units, limits and starts."""
+    n = len(structure.names)
+    check_fits(_BYTES_PER_PAIR * n**2, f"A fit of {n:,} parameters", FEWER_PARAMETERS)
     units = _units(subjects, structure, constraints)
     markers = range(len(structure.markers))
     spiky = [rewards_no_noise(subjects, j) for j in markers]
@@ -73,7 +79,7 @@ def typical_hazards(subjects: Parts[Subjects], n_causes: int) -> Floats:
     """Return each cause's events per unit of time at risk."""
     exposure = float(subjects.total(lambda s: (s.weight * (s.exit - s.entry)).sum())) or 1.0
     events = subjects.total(lambda s: np.bincount(s.cause, s.weight, n_causes + 1)[1:])
-    return np.asarray(np.where(events > 0, events, events.max()) / exposure)
+    return np.asarray(np.where(events > 0, events, events.max() or 1.0) / exposure)
 
 
 def fastest_growth(subjects: Parts[Subjects]) -> float:
@@ -108,7 +114,7 @@ def _units(
     y_scale = 1 / np.where(strength > 0, strength, 1.0)
     # Any other variable takes them from what is fixed, the first of these that is.
     rate = typical_hazards(subjects, structure.n_causes)[0]
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         pushes = np.nan_to_num(np.abs(held("a1") / y_scale[:, None]))[strength > 0]
         implied = [
             np.sqrt(np.diag(held("gamma0"))),
@@ -147,9 +153,9 @@ def _guesses(
     changes = Changes._make(
         np.array([Changes.of(subjects, j) for j in range(len(structure.markers))]).T
     )
-    held = units.to_working(np.where(constraints.fixed, constraints.lower, 0.0))["loading"][
-        0, 0, 0, 0
-    ]
+    with np.errstate(all="ignore"):
+        fixed = units.to_working(np.where(constraints.fixed, constraints.lower, 0.0))
+    held = fixed["loading"][0, 0, 0, 0]
     is_free = ~constraints.fixed[structure.index["loading"][0, 0, 0]]
     held = held * _ever_measured(subjects)[:, None]
     # The marker that stands for each variable: the one that is most its own.

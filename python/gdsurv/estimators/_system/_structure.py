@@ -26,6 +26,8 @@ MEASUREMENT = ("loading", "offset", "noise_variance")
 EFFECTS = ("drift_coef", "start_coef", "coef")
 SYMMETRIC = ("mu2", "gamma0")
 WORKING = (*PROCESS, "hazard", *GROWTH, "m0", "gamma0", *MEASUREMENT, *EFFECTS)
+FEWER_PARAMETERS = "Use fewer variables, covariates or knots, or fit each stratum on its own."
+_MOST_PARAMETERS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +159,11 @@ class Structure:
                         self._name(block, [a[i] for a, i in zip(axes, entry, strict=True)], names)
                     )
                 blocks.append(block)
+            if len(names) > _MOST_PARAMETERS:
+                raise ValueError(
+                    f"The model has more than the limit of {_MOST_PARAMETERS:,} parameters. "
+                    f"{FEWER_PARAMETERS}"
+                )
 
         index = {}
         for family in dict.fromkeys(block.family for block in blocks):
