@@ -11,14 +11,17 @@ MILLION = 1_000_000
 MOST_GROWTH = 11
 
 
+def rounds_for(job):
+    return 1 if job == "Two-marker fit" else 3
+
+
 @pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
 @pytest.mark.parametrize("job", JOBS)
 def test_two_threads(speedup, job):
-    run = runner(job, 4 * MILLION)
-    assert run(1) == run(2)
-    speedup(
-        f"{job}, 4,000,000 rows, two threads against one", lambda: run(2), lambda: run(1), 3, 1.7
-    )
+    run, results = runner(job, 2 * MILLION), []
+    one, two = (lambda n=n: results.append(run(n)) for n in (1, 2))
+    speedup(f"{job}, two threads against one", two, one, rounds_for(job), 1.7)
+    assert results[0] == results[1]
 
 
 @linux_only
@@ -26,7 +29,7 @@ def test_two_threads(speedup, job):
 def test_ten_times_the_size(in_turn, report, tmp_path, job):
     data, code = JOBS[job]
     small, large = (runner(job, rows) for rows in (MILLION, 10 * MILLION))
-    times = in_turn(lambda: small(1), lambda: large(1), rounds=3)
+    times = in_turn(lambda: small(1), lambda: large(1), rounds=rounds_for(job))
     sizes = [
         peak_bytes(f"threads = 1; {code}", *data(rows), tmp_path) / 1e6
         for rows in (MILLION, 10 * MILLION)

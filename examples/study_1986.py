@@ -89,7 +89,8 @@ def trajectories() -> Figure:
 def slices_and_profiles(y: np.ndarray, *, quick: bool) -> Figure:
     """Draw Figures 2 to 5, which hold the other parameters, beside profiles that refit them."""
     figure = Figure(figsize=(10, 7), layout="constrained")
-    all_free = fit_latent(y, *PUBLISHED)
+    # Below -1 the Euler recursion oscillates, and its likelihood has spurious peaks.
+    all_free = fit_latent(y, *PUBLISHED).set_params(bounds={"a1": (-1, None)}).fit(None, y)
     for panel, (name, fine) in enumerate(GRIDS.items(), start=1):
         grid = fine[:: len(fine) // 4] if quick else fine
         ax = figure.add_subplot(2, 2, panel, title=f"Figure {panel + 1}", xlabel=name)
