@@ -1,12 +1,14 @@
 """R as a server, so that its start and its reading of the data are not timed."""
 
 import contextlib
+import os
 import shutil
 import subprocess
 
 import numpy as np
 import pytest
 
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 SERVER = """
 suppressMessages(library({package}))
 d <- as.data.frame(matrix(readBin("{data}", "double", {size}), ncol = {width}, byrow = TRUE))
@@ -33,7 +35,7 @@ def r_function(package, table, setup, work, folder):
     script = folder / "server.R"
     script.write_text(SERVER.format(package=package, data=data, setup=setup, work=work, **shape))
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([rscript, script], **pipes) as r:
+    with subprocess.Popen([rscript, script], env=os.environ | ONE_THREAD, **pipes) as r:
 
         def call():
             print(file=r.stdin, flush=True)

@@ -1,4 +1,4 @@
-"""Our copy of the baselines is no slower than the ones that the targets are stated against."""
+"""The baselines that the targets are stated against. Our own copy must be no slower."""
 
 import runpy
 from pathlib import Path
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import baselines
+import gdsurv as gd
 from cohorts import cohort, numba_arrays
 
 STATED = Path(__file__).resolve().parents[2] / "shared" / "bench" / "baselines.py"
@@ -43,3 +44,18 @@ def test_the_fit(speedup, stated):
 
     assert ours() == pytest.approx(theirs(), abs=1e-3)
     speedup("Our Numba fit, against the stated one", ours, theirs, 5, NO_SLOWER)
+
+
+def test_the_joint_fit_against_the_stated_one(speedup, stated):
+    """Rounding decides how long BFGS goes on, so at this size it differs from our copy."""
+    X, y = cohort(100)
+    arrays, maxima = numba_arrays(X, y), []
+    fit = gd.JointDiffusionSurvival(markers="log_bili", n_threads=1)
+
+    def theirs():
+        maxima.append(stated["fit_joint_numba"](*arrays))
+
+    stated["joint_log_likelihood"](np.full(9, 0.1), *arrays)  # compiles it
+    name = "One marker, fit with errors, pbcseq x 100, against the stated Numba fit"
+    speedup(name, lambda: fit.fit(X, y), theirs, 3, target=100)
+    assert fit.log_likelihood_ == pytest.approx(maxima[0], abs=0.01)

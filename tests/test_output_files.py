@@ -3,12 +3,15 @@
 import functools
 import os
 import stat
+import sys
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
 import gdsurv as gd
 from every_estimator import Fitter
+from gdsurv.data._files import write_whole
 
 resource = pytest.importorskip("resource")
 MODEL = gd.ParametricModel("gompertz", alpha=-3, beta=0.1)
@@ -89,3 +92,11 @@ def test_a_checkpoint_keeps_whole_lines_on_a_full_disk(tmp_path):
     study(replicates=3)
     assert path.read_bytes().count(b"\n") == 4
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/stdout")
+def test_writing_to_redirected_output_keeps_what_else_is_printed(capfd):
+    os.write(1, b"before\n")
+    write_whole(Path("/dev/stdout"), lambda path: path.write_text("table\n"))
+    os.write(1, b"after\n")
+    assert capfd.readouterr().out == "before\ntable\nafter\n"

@@ -13,6 +13,9 @@ def working(table: Floats, x: Floats, parameters: Floats) -> None:
     Both may be complex arrays viewed as real ones of twice the width.
     """
 
+def linearise(table: Floats, x: Floats, step: float, rows: Floats) -> None:
+    """Fill `rows`, (free + 1, parameters), with the derivatives at `x` and then the values."""
+
 def coordinates(table: Floats, points: Floats, scratch: Floats) -> None:
     """Replace working `points`, (points, parameters), by the allowed coordinates that best match.
 

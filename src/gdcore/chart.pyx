@@ -6,6 +6,7 @@ A complex number here is a real one plus a step far below rounding, which carrie
 
 from libc cimport math
 from libc.math cimport INFINITY
+from libc.stdlib cimport free, malloc
 
 from gdcore.diffusion cimport A0, A1, B2, GAMMA0, M0, MU0, MU1, MU2, N_PARAMETERS, NOISE
 
@@ -335,6 +336,23 @@ def working(const double[:, ::1] table, const double[:, ::1] x, double[:, ::1] p
             map_point(&chart, point, &parameters[i, 0])
         else:
             map_point(&chart, <const double complex*>point, <double complex*>&parameters[i, 0])
+
+
+def linearise(const double[:, ::1] table, const double[:] x, double step, double[:, ::1] rows):
+    """See chart.pyi."""
+    cdef Chart chart = chart_of(table)
+    cdef Py_ssize_t i, j, n_free = x.shape[0]
+    cdef double complex* point = <double complex*>malloc(2 * chart.n * sizeof(double complex))
+    if point == NULL:
+        raise MemoryError
+    cdef double complex* p = point + chart.n
+    for i in range(n_free + 1):
+        for j in range(n_free):
+            point[j].real, point[j].imag = x[j], step * (i == j)
+        map_point(&chart, point, p)
+        for j in range(chart.n):
+            rows[i, j] = p[j].imag / step if i < n_free else p[j].real
+    free(point)
 
 
 def coordinates(const double[:, ::1] table, double[:, ::1] points, double[::1] scratch):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import shutil
 import stat
 import sys
 import tempfile
@@ -40,6 +41,14 @@ def write_whole(path: Path, write: Callable[[Path], object]) -> None:
         # A pipe or a device must not be replaced.
         write(path)
         return
+    if _is_standard_output(path):
+        # Replacing the file that /dev/stdout leads to would lose all else that is printed.
+        with tempfile.TemporaryDirectory() as folder:
+            write(draft := Path(folder, path.name))
+            sys.stdout.flush()
+            with draft.open("rb") as source, open(1, "wb", closefd=False) as target:
+                shutil.copyfileobj(source, target)
+        return
     path = path.resolve()
     if not path.parent.is_dir():
         raise ValueError(f"Cannot write {path}: its folder does not exist. Create it first.")
@@ -54,6 +63,12 @@ def write_whole(path: Path, write: Callable[[Path], object]) -> None:
         if path.exists():
             copy_permissions(path, draft)
         os.replace(draft, path)
+
+
+def _is_standard_output(path: Path) -> bool:
+    with suppress(OSError):
+        return os.path.samestat(path.stat(), os.fstat(1))
+    return False
 
 
 def copy_permissions(old: Path, new: Path) -> None:

@@ -13,7 +13,7 @@ import gdcore
 from gdcore.layout import PARAMETERS
 from gdsurv._typing import Floats, Numbers
 from gdsurv.inference._constraints import Constraints
-from gdsurv.inference._problem import COMPLEX_STEP, stepped
+from gdsurv.inference._problem import COMPLEX_STEP
 from gdsurv.models._units import Units
 
 A0, A1, B, MU0, MU1, MU2, M0, GAMMA0, NOISE = range(len(PARAMETERS))
@@ -53,16 +53,19 @@ class Chart:
         gdcore.chart.complete(table)
         self.free = free = (low != high).nonzero()[0]
         self.lower, self.upper, self.folds = lower[free], upper[free], folds[free] > 0
-        self._steps = stepped(np.zeros(len(free))).T.copy()
 
     def working(self, x: Numbers) -> Numbers:
         """Return working parameters for coordinates of shape (free, points), real or stepped."""
-        return self._of_rows(np.ascontiguousarray(x.T)).T
+        points = np.ascontiguousarray(x.T)
+        parameters = np.empty((len(points), len(self._table) - 1), dtype=x.dtype)
+        gdcore.chart.working(self._table, points.view(float), parameters.view(float))
+        return parameters.T
 
     def linearised(self, x: Floats) -> tuple[Floats, Floats]:
         """Return the working parameters at one point, and their (free, parameters) derivatives."""
-        rows = self._of_rows(self._steps + x)
-        return rows[-1].real.copy(), rows[:-1].imag / COMPLEX_STEP
+        rows = np.empty((len(x) + 1, len(self._table) - 1))
+        gdcore.chart.linearise(self._table, x, COMPLEX_STEP, rows)
+        return rows[-1], rows[:-1]
 
     def coordinates(self, working: Floats) -> Floats:
         """Return the allowed points that best match working parameters, (..., parameters)."""
@@ -70,11 +73,6 @@ class Chart:
         n = len(self._table) - 1
         gdcore.chart.coordinates(self._table, points.reshape(-1, n), np.empty(n))
         return points[..., self.free]
-
-    def _of_rows(self, x: Numbers) -> Numbers:
-        parameters = np.empty((len(x), len(self._table) - 1), dtype=x.dtype)
-        gdcore.chart.working(self._table, x.view(float), parameters.view(float))
-        return parameters
 
 
 def latent_sizes(a1: Numbers) -> tuple[Numbers, Numbers]:

@@ -107,12 +107,13 @@ def _climb_roughly(problem: Problem, start: Floats) -> End:
             loss(scaled)
         return last[1]
 
+    limits = problem.lower / unit, problem.upper / unit
     optimize.minimize(
         loss,
         start / unit,
         jac=slopes,
         method="L-BFGS-B",
-        bounds=optimize.Bounds(problem.lower / unit, problem.upper / unit),
+        bounds=optimize.Bounds(*limits) if np.isfinite(limits).any() else None,
         options={"ftol": 1e-8, "maxiter": 150},
     )
     return best[0], np.clip(best[1], problem.lower, problem.upper)
