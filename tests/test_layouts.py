@@ -159,7 +159,7 @@ def test_refusals_name_the_subjects(helper, text, message):
     [
         ("1,0,1,5,1 1,6,1,5,1", "", "visit after the exit in 'time' for subject '1'"),
         ("1,0,1,5,1 1,1,1,6,1", "", "'time' differs between the rows for subject '1'"),
-        ("1,0,1,5,0 2,0,1,6,0", "", "no events"),
+        ("1,0,1,5,0 2,0,1,6,0", "--fixed b=free", "no events"),
         ("1,0,1,inf,1", "", "'time' is infinite in data row 1"),
         ("1,0,0,5,1", "--log bili", "no logarithm, in data row 1"),
         ("1,0,1,5,1 1,0,2,5,1", "--fixed noise_variance=0", "two measurements"),

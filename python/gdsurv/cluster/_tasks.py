@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import multiprocessing
 import pickle
 import threading
 import uuid
@@ -15,6 +16,7 @@ from joblib import cpu_count
 
 from gdsurv._thread_limits import limited_threads
 from gdsurv.data._parts import Part, Result
+from gdsurv.inference._blas import keep_one_blas_thread
 
 # How many tasks may be under way or unread, for each of the cluster's threads and at least.
 _AHEAD, _LEAST_AHEAD = 16, 64
@@ -61,6 +63,8 @@ def is_in_a_task() -> bool:
 
 
 def _beside(work: Callable[[Any], Result], task: bytes, n_threads: int = 1) -> Result:
+    if multiprocessing.parent_process():
+        keep_one_blas_thread()
     with limited_threads(n_threads):
         return work(pickle.loads(task))
 

@@ -13,6 +13,12 @@ def _libraries() -> Any:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def keep_one_blas_thread() -> None:
+    """Lower the limit for good. threadpoolctl lets only one thread of a process change it."""
+    for library in _libraries():
+        library.set_num_threads(1)
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Lower the limit, unless it is 1 already; so only the thread that lowered it restores it.

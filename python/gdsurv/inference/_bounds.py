@@ -50,5 +50,10 @@ def _worst_crossing(problem: Problem, x: Floats) -> dict[str, float]:
         distance = np.nan_to_num(np.abs(values - nearest) / reach)
     # Below a limit that the model itself sets, a sum of squares is off by rounding alone.
     distance[limits.fixed | (distance < np.where(nearest == limits.least, 1e-4, 1e-9))] = 0
+    if (at_least := (distance > 0) & (nearest == limits.least)).any():
+        # Where the sum vanishes so do its slopes, and only those nearby give its usual size.
+        with np.errstate(all="ignore"):
+            usual = np.abs(with_jacobian(problem.values, x + 0.1)[1]).sum(axis=1)
+            distance[at_least & (np.abs(values - nearest) < 1e-12 * usual)] = 0
     worst = int(np.argmax(distance))
     return {limits.names[worst]: float(nearest[worst])} if distance[worst] else {}
