@@ -1,14 +1,17 @@
 """Each large job on two threads, and at ten times the size."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import joblib
 import pytest
 
-from jobs import JOBS, runner
+from jobs import JOBS, people, runner
 from memory import linux_only, peak_bytes
 
 MILLION = 1_000_000
 # Ten times the data leaves the processor's cache, and timings wander by a tenth.
 MOST_GROWTH = 11
+SLOW = ("Two-marker fit", "Exact simulation, two variables", "First-exit simulation")
 
 
 def rounds_for(job):
@@ -18,10 +21,25 @@ def rounds_for(job):
 @pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
 @pytest.mark.parametrize("job", JOBS)
 def test_two_threads(speedup, job):
-    run, results = runner(job, 2 * MILLION), []
+    # A run of under a second can end before the system has moved its threads apart.
+    millions = 2 if job in SLOW else 20 if JOBS[job][0] is people else 4
+    run, results = runner(job, millions * MILLION), []
     one, two = (lambda n=n: results.append(run(n)) for n in (1, 2))
-    speedup(f"{job}, two threads against one", two, one, rounds_for(job), 1.7)
+    speedup(
+        f"{job}, {millions} million rows, two threads against one", two, one, rounds_for(job), 1.7
+    )
     assert results[0] == results[1]
+
+
+@pytest.mark.parametrize("job", ["Euler simulation", "First-exit simulation"])
+def test_what_the_second_core_is_worth(in_turn, report, job):
+    """Virtual cores may share a real one. Two runs that share nothing show what can be gained."""
+    run = runner(job, (2 if job in SLOW else 10) * MILLION)
+    with ThreadPoolExecutor(2) as pool:
+        calls = lambda: run(1), lambda: run(2), lambda: list(pool.map(run, [1, 1]))
+        one, two, pair = in_turn(*calls, rounds=9)
+    report(f"{job}: two threads gain {one / two:.2f}x, and two separate runs {2 * one / pair:.2f}x")
+    assert one / two >= 0.85 * 2 * one / pair
 
 
 @linux_only
