@@ -121,10 +121,12 @@ def as_frame(table: Table) -> pd.DataFrame:
 
 def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats:
     """Read a column as finite doubles, or NaN where allowed. `name` opens any error."""
-    # A Series costs more than the rest of reading a short column.
-    is_plain = type(values) is np.ndarray and values.ndim == 1 and values.dtype == np.float64
-    result: Floats = values.view() if is_plain else _as_doubles(as_series(values, name), name)
-    result.flags.writeable &= not is_plain
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype == np.float64:
+        # A Series costs more than the rest of reading a short column.
+        result: Floats = values.view()
+        result.flags.writeable = False
+    else:
+        result = _as_doubles(as_series(values, name), name)
     if not np.isfinite(result).all():
         refuse_rows(np.isinf(result), f"{name} is infinite", "Correct or remove those rows.")
         if not allow_missing:

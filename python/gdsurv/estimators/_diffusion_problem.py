@@ -15,7 +15,7 @@ from gdsurv.data._parts import Parts, Weighted
 from gdsurv.data._subjects import Subjects, mean_weight
 from gdsurv.estimators._chart import GAMMA0, NOISE, B, Chart, Scales, feasible
 from gdsurv.inference._constraints import Constraints, among
-from gdsurv.inference._problem import Problem, with_jacobian
+from gdsurv.inference._problem import Problem
 from gdsurv.models._likelihood import Likelihood
 from gdsurv.models._units import Units
 
@@ -122,10 +122,10 @@ class DiffusionProblem(Problem):
     def score_variance(self, x: Floats) -> Floats | None:
         if not self.likelihood.subjects.any(lambda s: s.weight_squares is not None):
             return None
-        parameters, jacobian = with_jacobian(self.chart.working, x)
+        parameters, slopes = self.chart.linearised(x)
 
         def products(part: Likelihood) -> Floats:
-            scores = part.scores(parameters) @ jacobian
+            scores = part.scores(parameters) @ slopes.T
             return np.asarray((scores.T * cast(Floats, part.subjects.weight_squares)) @ scores)
 
         return self.likelihood.parts.total(products)

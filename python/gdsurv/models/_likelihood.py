@@ -31,10 +31,6 @@ class Likelihood:
             self.work += int(histories.span.sum() + histories.lead.sum()) // 4
         self._n_threads = max(1, min(n_threads, self.work // _WORK_PER_THREAD))
 
-    def on(self, subjects: Subjects) -> Likelihood:
-        """Return the same likelihood of other subjects."""
-        return Likelihood(subjects, self.units, self.step, self._n_threads)
-
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood and its gradient."""
         total = self._run(parameters, None)
