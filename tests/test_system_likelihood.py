@@ -7,9 +7,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
+import gdcore
 import gdsurv as gd
 import system_twins as twins
 import twins as scalar_twins
+from gdcore.layout import Panel, System, Timetable
 from system_twins import HAZARD, TWO
 
 KNOTS = [51.0, 53.0, 56.0]
@@ -338,3 +340,69 @@ def test_threads_row_order_and_repeats_change_nothing(pbc):
     assert one.log_likelihood(X, y, 1 + again) == pytest.approx(
         one.log_likelihood(*doubled), abs=1e-9
     )
+
+
+def constant_case(rng, k, n_covariates, gompertz, spread):
+    """The kernel's own arrays: two causes, late entry, and spans from none to many steps."""
+
+    def square(size):
+        root = rng.normal(size=(size, size)) / size
+        return root @ root.T
+
+    def hazard():
+        matrix = spread * square(k + 1) + np.diag([0] * k + [0.1])
+        return np.concatenate([matrix[-1, -1:], 2 * matrix[-1, :-1], matrix[:-1, :-1].ravel()])
+
+    # Without spread, a1 is nilpotent and the series ends, although its derivatives go on.
+    a1 = spread * (rng.normal(size=(k, k)) - 2 * np.eye(k)) + np.eye(k, k=1)
+    process = np.concatenate([rng.normal(size=k), a1.ravel(), square(k).ravel()])
+    table = Timetable(
+        k,
+        np.array([[np.inf, 0.0, 0.0]]),
+        process[None, None],
+        np.array([hazard(), hazard()])[None, :, None],
+        gompertz * np.array([[0, 0.2, 0.7], [0, 0.1, -0.01]]),
+        False,
+        gompertz,
+        0.0,
+    )
+    gauges = np.column_stack([np.eye(k), rng.normal(size=k), rng.uniform(0.1, 1, k)])
+    start = np.append(rng.normal(size=k), square(k))
+    system = System(table, start, gauges, 0.3 * rng.normal(size=(n_covariates, 2 + 2 * k)))
+    spans = rng.exponential(size=(4, 2, 8)) ** 2 / 2 * (rng.random((4, 2, 8)) < 0.8)
+    times, zeros = spans.cumsum(axis=0), np.zeros((2, 8))
+    facts = [zeros, times[0], rng.integers(3, size=(2, 8)), zeros, rng.random((2, 8)), zeros]
+    value = np.where(rng.random((6, k, 8)) < 0.2, np.nan, rng.normal(size=(6, k, 8)))
+    covariates = rng.normal(size=(2, 1, n_covariates, 8)).repeat(2, axis=1)
+    until = times[1:].transpose(1, 0, 2).reshape(6, 8)
+    panel = Panel(np.array([0, 3, 6]), np.stack(facts, 1), until, value, covariates, None, None)
+    return system, panel
+
+
+@pytest.mark.parametrize("k", [1, 2, 5])
+@pytest.mark.parametrize("n_covariates", [0, 2])
+@pytest.mark.parametrize(("gompertz", "spread"), [(False, 1), (True, 3), (False, 0)])
+def test_one_flow_for_all_spans_equals_a_series_for_each(
+    k, n_covariates, gompertz, spread, each_build
+):
+    system, panel = constant_case(np.random.default_rng(k), k, n_covariates, gompertz, spread)
+    bounds = np.cumsum([1, *(array.size for array in system.parameters)])
+
+    def results(panel):
+        each, states = np.empty((bounds[-1], 16)), np.empty((2, 6, k + k * k, 8))
+        arguments = system, panel, 2000, 1, bounds[-1], True
+        gdcore.system_likelihood.evaluate(*arguments, each, *states)
+        terms = np.column_stack([each, gdcore.system_likelihood.evaluate(*arguments)])
+        # Only symmetric changes of B and mu2 have a meaning, and theta is not in the model.
+        for end in (bounds[1], bounds[2] - 1 - k - k * k, bounds[2]):
+            matrix = terms[end - k * k : end].reshape(k, k, -1)
+            matrix += matrix.transpose(1, 0, 2).copy()
+        terms[bounds[2] : bounds[3] : 3] = 0
+        return terms, states
+
+    # Covariates that could change from row to row rule the flow out.
+    by_row = panel._replace(row_covariates=panel.end_covariates[:, 0].repeat(3, axis=0))
+    (terms, states), (expected_terms, expected_states) = results(panel), results(by_row)
+    assert not np.array_equal(terms, expected_terms)
+    assert_allclose(terms, expected_terms, rtol=1e-8, atol=1e-9, equal_nan=False)
+    assert_allclose(states, expected_states, rtol=1e-8, atol=1e-9, equal_nan=False)

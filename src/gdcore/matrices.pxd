@@ -70,6 +70,12 @@ cdef inline vec invert(vec* x, vec* inverse, Py_ssize_t k) noexcept nogil:
     cdef vec factor
     cdef mask larger
     cdef Py_ssize_t p, i, j
+    if k == 2:
+        determinant = x[0] * x[3] - x[1] * x[2]
+        factor = reciprocal(determinant)
+        inverse[0], inverse[1] = factor * x[3], -factor * x[1]
+        inverse[2], inverse[3] = -factor * x[2], factor * x[0]
+        return absolute(determinant)
     clear(inverse, k * k)
     for i in range(k):
         inverse[i * k + i] = splat(1.0)

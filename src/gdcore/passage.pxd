@@ -3,7 +3,7 @@
 
 from gdcore.matrices cimport clear, copy
 from gdcore.series_step cimport (
-    MOST_TERMS, Series, block_width, develop_adjoint, state_within_adjoint,
+    MOST_TERMS, Series, block_width, develop_adjoint, state_from_adjoint,
 )
 from gdcore.simd cimport any_lane, lane_max, less, mask, reciprocal, select, splat, vec
 from gdcore.stepper cimport (
@@ -126,7 +126,9 @@ cdef inline void cross_span_adjoint(
                 k, s.local.hazard, s.state, hazard_bar, back.local_bar.hazard, back.state_bar
             )
         else:
-            state_within_adjoint(k, &series, s.end, back.state_bar, hazard_bar, back.terms_bar)
+            state_from_adjoint(
+                k, series.total, series.inverse, s.end, back.state_bar, hazard_bar, back.terms_bar
+            )
             develop_adjoint(k, &s.local, &series, back.terms_bar, &back.local_bar, back.state_bar)
         close_local_bar(s, step.start, step.length, &s.exposure, back)
 

@@ -11,7 +11,7 @@
 # With constant coefficients this is the matrix exponential of docs/diffusion.md. A block
 # holds [X x], [Z z] and w; its Taylor series is summed until the terms no longer matter.
 
-from gdcore.matrices cimport clear, copy, dot, invert, symmetrise
+from gdcore.matrices cimport clear, column_dot, copy, dot, invert, symmetrise
 from gdcore.simd cimport absolute, any_lane, at_least, less, mask, select, splat, vec
 from gdcore.timetable cimport Local, hazard_width, process_width
 from gdcore.vector_math cimport log
@@ -134,13 +134,14 @@ cdef inline vec next_term(
 
 
 cdef inline mask develop_for(
-    Py_ssize_t k, const Local* local, const vec* state, double patience, Series* series
+    Py_ssize_t k, const Local* local, const vec* state, double patience, vec reach, Series* series
 ) noexcept nogil:
     cdef Py_ssize_t n = k + 1
     cdef Py_ssize_t order = 0
     cdef Py_ssize_t i, j
     cdef vec quiet = splat(0.0)
     cdef vec tolerance = splat(0.0)
+    cdef vec least = splat(1.0)
     cdef vec size
     cdef mask going = less(quiet, patience)
     clear(series.terms, block_width(k))
@@ -155,61 +156,72 @@ cdef inline mask develop_for(
         if order == 0:
             # Absolute, as Z starts at I, unless the state is so large that this is out of reach.
             tolerance = at_least(1e-26 * size, 1e-11)
+        least *= reach * series.factors[order]
         quiet = select(less(tolerance, size), 0.0, quiet + 1.0)
-        going = less(quiet, patience)
+        going = less(quiet, patience) | less(tolerance, least)
         order += 1
     series.n_terms = order + 1
     return going
 
 
 cdef inline mask develop(
-    Py_ssize_t k, const Local* local, const vec* state, double patience, Series* series
+    Py_ssize_t k, const Local* local, const vec* state, double patience, vec reach, Series* series
 ) noexcept nogil:
     """Find terms until `patience` in a row are negligible; returns the lanes where none were.
 
-    A lane's later terms are exactly zero, so its sum does not depend on its neighbours.
+    Terms that vanish where coefficients do still have derivatives by them, so there are also as
+    many as exp(reach) needs. A lane's later terms are exactly zero, so its sum does not
+    depend on its neighbours.
     """
     # A constant k lets the compiler unroll the loops.
     if k == 1:
-        return develop_for(1, local, state, patience, series)
+        return develop_for(1, local, state, patience, reach, series)
     if k == 2:
-        return develop_for(2, local, state, patience, series)
+        return develop_for(2, local, state, patience, reach, series)
     if k == 3:
-        return develop_for(3, local, state, patience, series)
+        return develop_for(3, local, state, patience, reach, series)
     if k == 4:
-        return develop_for(4, local, state, patience, series)
-    return develop_for(k, local, state, patience, series)
+        return develop_for(4, local, state, patience, reach, series)
+    return develop_for(k, local, state, patience, reach, series)
+
+
+cdef inline vec state_from(
+    Py_ssize_t k, const vec* block, vec* inverse, vec* state, vec* scratch
+) noexcept nogil:
+    """Set inv(Z) and the state that a block stands for, and return the cumulative hazard."""
+    cdef Py_ssize_t n = k + 1
+    cdef vec* gamma = state + k
+    cdef vec entry
+    cdef Py_ssize_t i, j
+    for i in range(k):
+        copy(scratch + i * k, block + (k + i) * n, k)
+    cdef vec twice = log(invert(scratch, inverse, k)) + block[2 * k * n]
+    for i in range(k):
+        for j in range(k):
+            gamma[i * k + j] = column_dot(inverse + j, block + i * n, k)
+    symmetrise(gamma, k)
+    for i in range(k):
+        entry = block[i * n + k]
+        for j in range(k):
+            entry -= gamma[i * k + j] * block[(k + j) * n + k]
+        state[i] = entry
+        twice += block[(k + i) * n + k] * entry
+    return 0.5 * twice
 
 
 cdef inline vec state_within_for(
     Py_ssize_t k, const Series* series, vec s, vec* state
 ) noexcept nogil:
-    cdef Py_ssize_t n = k + 1
     cdef Py_ssize_t width = block_width(k)
     cdef vec* total = series.total
-    cdef vec* gamma = state + k
     cdef const vec* term
-    cdef Py_ssize_t order, i, j, c
+    cdef Py_ssize_t order, i
     clear(total, width)
     for order in range(series.n_terms - 1, -1, -1):
         term = series.terms + order * width
         for i in range(width):
             total[i] = total[i] * s + term[i]
-    for i in range(k):
-        copy(series.scratch + i * k, total + (k + i) * n, k)
-    cdef vec twice = log(invert(series.scratch, series.inverse, k)) + total[width - 1]
-    clear(gamma, k * k)
-    for i in range(k):
-        for c in range(k):
-            for j in range(k):
-                gamma[i * k + j] += total[i * n + c] * series.inverse[c * k + j]
-    symmetrise(gamma, k)
-    for i in range(k):
-        state[i] = total[i * n + k]
-        for j in range(k):
-            state[i] -= gamma[i * k + j] * total[(k + j) * n + k]
-        twice += total[(k + i) * n + k] * state[i]
-    return 0.5 * twice
+    return state_from(k, total, series.inverse, state, series.scratch)
 
 
 cdef inline vec state_within(Py_ssize_t k, const Series* series, vec s, vec* state) noexcept nogil:
@@ -221,13 +233,13 @@ cdef inline vec state_within(Py_ssize_t k, const Series* series, vec s, vec* sta
     return state_within_for(k, series, s, state)
 
 
-cdef inline void state_within_adjoint(
-    Py_ssize_t k, const Series* series, const vec* state, vec* state_bar, vec hazard_bar,
-    vec* total_bar,
+cdef inline void state_from_adjoint(
+    Py_ssize_t k, const vec* block, const vec* inverse, const vec* state, vec* state_bar,
+    vec hazard_bar, vec* block_bar,
 ) noexcept nogil:
-    """After `state_within` has set `state`. Uses up `state_bar`."""
+    """Sets `block_bar`, and uses up `state_bar`."""
     cdef Py_ssize_t n = k + 1
-    cdef const vec* z = series.total + k * n + k
+    cdef const vec* z = block + k * n + k
     cdef const vec* gamma = state + k
     cdef vec* gamma_bar = state_bar + k
     cdef vec half = 0.5 * hazard_bar
@@ -239,17 +251,17 @@ cdef inline void state_within_adjoint(
             gamma_bar[i * k + j] -= state_bar[i] * z[j * n]
     symmetrise(gamma_bar, k)
     for i in range(k):
-        total_bar[i * n + k] = state_bar[i]
-        total_bar[(k + i) * n + k] = half * state[i] - dot(gamma + i * k, state_bar, k)
+        block_bar[i * n + k] = state_bar[i]
+        block_bar[(k + i) * n + k] = half * state[i] - dot(gamma + i * k, state_bar, k)
         for j in range(k):
-            total_bar[i * n + j] = dot(gamma_bar + i * k, series.inverse + j * k, k)
+            block_bar[i * n + j] = dot(gamma_bar + i * k, inverse + j * k, k)
     for i in range(k):
         for j in range(k):
-            entry = half * series.inverse[j * k + i]
+            entry = half * inverse[j * k + i]
             for c in range(k):
-                entry -= gamma[i * k + c] * total_bar[c * n + j]
-            total_bar[(k + i) * n + j] = entry
-    total_bar[2 * k * n] = half
+                entry -= gamma[i * k + c] * block_bar[c * n + j]
+            block_bar[(k + i) * n + j] = entry
+    block_bar[2 * k * n] = half
 
 
 cdef inline void apply_adjoint(

@@ -22,6 +22,12 @@
 #define GD_LANES 2
 #endif
 
+#ifdef __GNUC__
+#define GD_FLAT __attribute__((flatten, noinline))
+#else
+#define GD_FLAT
+#endif
+
 #if GD_LANES == 1
 typedef double gd_vec;
 typedef uint64_t gd_bits;

@@ -9,6 +9,8 @@ cdef extern from "simd.h" nogil:
     ctypedef double vec "gd_vec"
     ctypedef uint64_t bits "gd_bits"
     ctypedef unsigned int mask "gd_mask"
+    # As a return type, it has every call inlined, so that constant arguments reach the loops.
+    ctypedef void flat "GD_FLAT void"
 
     enum:
         LANES "GD_LANES"

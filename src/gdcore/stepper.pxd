@@ -30,6 +30,7 @@ cdef struct Stepper:
     Py_ssize_t piece          # the one being served
     double patience
     double least_rate
+    double usual_rate  # of a coefficient, if the units say what is usual; else 0
 
 
 cdef struct Step:
@@ -83,7 +84,7 @@ cdef inline void open_stepper(const Timetable* table, vec** memory, Stepper* s) 
     # The series' terms may vanish for as long as a polynomial's do; and one more may be small
     # only because of the unit of Y.
     s.patience = 1 + max(table.process_terms, table.hazard_terms)
-    s.least_rate = 0
+    s.least_rate = s.usual_rate = 0
     for cause in range(table.n_causes):
         growth = table.growth + cause * GROWTH_WIDTH
         s.least_rate = max(
@@ -179,7 +180,9 @@ cdef inline mask compute_step(Stepper* s, vec start, vec length, vec* hazard) no
         return less(length, 0.0)
     size_series(s.table, s.least_rate * lane_max(length), &s.local)
     expand(s.table, s.piece, start, length, &s.exposure, &s.local)
-    too_long = develop(k, &s.local, s.state, s.patience, &s.series)
+    too_long = develop(
+        k, &s.local, s.state, s.patience, at_most(s.usual_rate * length, 2.0), &s.series
+    )
     hazard[0] = state_within(k, &s.series, splat(1.0), s.end)
     return too_long
 

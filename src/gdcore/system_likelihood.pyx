@@ -4,193 +4,71 @@ import numpy as np
 
 cimport cython
 from cython.parallel cimport prange, threadid
+from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 from libc.stdlib cimport calloc, free
 
 from gdcore.markers cimport observe, observe_adjoint
-from gdcore.matrices cimport clear, dot, multiply
+from gdcore.matrices cimport clear
+from gdcore.panel cimport (
+    CAUSE, CLOSING, ENTRY, FIRST_PIECE, N_FACTS, ORIGIN, WEIGHT, Job, Work, effect,
+    effect_adjoint, expose, expose_adjoint, open_work, read_marker, smooth, work_size, write_state,
+)
 from gdcore.passage cimport Reverse, cross_span, cross_span_adjoint, leave
-from gdcore.series_step cimport MOST_TERMS, block_width
 from gdcore.simd cimport (
-    LANES, MAX_LANES, aligned, any_lane, is_number, lane_sum, load, splat, store, vec,
+    LANES, MAX_LANES, aligned, any_lane, flat, is_number, lane_sum, less, load, select, splat,
+    store, vec,
 )
-from gdcore.stepper cimport (
-    Stepper, local_size, open_local, open_stepper, stepper_size, take,
+from gdcore.steady_passage cimport (
+    cross_steadily, cross_steadily_adjoint, gompertz_hazard, is_steady, prepare_flow,
+    prepare_flow_adjoint,
 )
+from gdcore.stepper cimport Stepper
 from gdcore.tape cimport Tape, pop, push
-from gdcore.timetable cimport (
-    GROWTH_WIDTH, Timetable, hazard_width, process_width, state_width, timetable_from,
-)
-from gdcore.vector_math cimport exp
+from gdcore.timetable cimport state_width, timetable_from
 from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
-cdef enum:
-    # Groups are summed in blocks of this many, and blocks in order, whatever the threads.
-    BLOCK = 8
+cdef inline Py_ssize_t groups_in_block(const Job* job) noexcept nogil:
+    """Groups are summed in blocks, and blocks in order, whatever the threads."""
+    return min(max(job.n_groups // 64, 8), 64)
 
 
-cdef enum:
-    ORIGIN, ENTRY, CAUSE, CLOSING, WEIGHT, FIRST_PIECE, N_FACTS
+cdef inline vec longest_span(const Job* job, Py_ssize_t group, Py_ssize_t lane) noexcept nogil:
+    cdef const double* facts = job.facts + group * N_FACTS * MAX_LANES + lane
+    cdef vec now = load(facts + ENTRY * MAX_LANES)
+    cdef vec longest = now - load(facts + ORIGIN * MAX_LANES)
+    cdef vec until
+    cdef Py_ssize_t row
+    for row in range(job.first_row[group], job.first_row[group + 1]):
+        until = load(job.until + row * MAX_LANES + lane)
+        longest = select(less(longest, until - now), until - now, longest)
+        now = until
+    return longest
 
 
-cdef struct Job:
-    Timetable table
-    Py_ssize_t n_groups
-    Py_ssize_t n_markers
-    Py_ssize_t n_covariates
-    Py_ssize_t n_terms  # 1 + the parameters, or 1 if no gradient is wanted
-    double most_steps
-    const double* start
-    const double* gauges
-    const double* effects
-    const int64_t* first_row
-    const double* facts
-    const double* until
-    const double* value
-    const double* end_covariates
-    # Each of the rest may be NULL.
-    const double* row_covariates
-    const double* row_gauges
-    double* each
-    double* filtered
-    double* smoothed
-    Watch* watch
-
-
-cdef struct Work:
-    Stepper stepper
-    Reverse back
-    Tape* tape
-    vec* gauge
-    vec* terms  # the log-likelihood, then its derivatives
-    vec* start_bar
-    vec* gauges_bar
-    vec* effects_bar
-
-
-cdef inline Py_ssize_t effect_width(const Job* job) noexcept nogil:
-    return job.table.n_causes + 2 * job.table.k
-
-
-cdef Py_ssize_t work_size(const Job* job) noexcept nogil:
-    cdef Py_ssize_t k = job.table.k
-    return (
-        stepper_size(&job.table) + local_size(&job.table) + (MOST_TERMS + 1) * block_width(k)
-        + 2 * state_width(k) + (job.n_markers + 1) * (k + 2)
-        + (job.n_covariates + 1) * effect_width(job) + job.n_terms
-    )
-
-
-cdef void open_work(const Job* job, vec* memory, Work* work) noexcept nogil:
-    cdef const Timetable* table = &job.table
-    cdef Py_ssize_t k = table.k
-    cdef Reverse* back = &work.back
-    open_stepper(table, &memory, &work.stepper)
-    open_local(table, &memory, &back.local_bar)
-    back.terms_bar = take(&memory, (MOST_TERMS + 1) * block_width(k))
-    back.state_bar = take(&memory, state_width(k))
-    back.table_bar.exposure.risk = take(&memory, table.n_causes)
-    back.table_bar.exposure.drift = take(&memory, k)
-    work.gauge = take(&memory, k + 2)
-    work.terms = take(&memory, 1)
-    back.table_bar.process = NULL
-    if job.n_terms > 1:
-        back.table_bar.process = take(
-            &memory, table.n_pieces * table.process_terms * process_width(k)
-        )
-        back.table_bar.hazard = take(
-            &memory, table.n_pieces * table.n_causes * table.hazard_terms * hazard_width(k)
-        )
-        back.table_bar.growth = take(&memory, table.n_causes * GROWTH_WIDTH)
-    work.start_bar = take(&memory, state_width(k))
-    work.gauges_bar = take(&memory, job.n_markers * (k + 2))
-    work.effects_bar = take(&memory, job.n_covariates * effect_width(job))
-    clear(work.terms, memory - work.terms)
-    clear(back.table_bar.exposure.risk, table.n_causes + k)
-
-
-cdef inline vec effect(const Job* job, const double* covariates, Py_ssize_t on) noexcept nogil:
-    cdef vec total = splat(0.0)
-    cdef Py_ssize_t j
-    for j in range(job.n_covariates):
-        total += job.effects[j * effect_width(job) + on] * load(covariates + j * MAX_LANES)
-    return total
-
-
-cdef inline void effect_adjoint(
-    const Job* job, const double* covariates, Py_ssize_t on, vec bar, Work* work
+cdef inline vec cross(
+    Py_ssize_t k, bint steady, const Job* job, vec until, Work* work
 ) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(job.n_covariates):
-        work.effects_bar[j * effect_width(job) + on] += bar * load(covariates + j * MAX_LANES)
+    if steady:
+        return cross_steadily(k, &work.stepper, &work.steady, until, job.most_steps, work.tape)
+    return cross_span(&work.stepper, until, job.most_steps, work.tape)
 
 
-cdef void expose(const Job* job, const double* covariates, Work* work) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(job.table.n_causes):
-        work.stepper.exposure.risk[j] = exp(effect(job, covariates, j))
-    for j in range(job.table.k):
-        work.stepper.exposure.drift[j] = effect(job, covariates, job.table.n_causes + j)
-
-
-cdef void expose_adjoint(const Job* job, const double* covariates, Work* work) noexcept nogil:
-    # The drift's derivatives follow the risks', as their effects do.
-    cdef vec* bar = work.back.table_bar.exposure.risk
-    cdef Py_ssize_t j
-    for j in range(job.table.n_causes + job.table.k):
-        effect_adjoint(job, covariates, j, bar[j], work)
-        bar[j] = splat(0.0)
-
-
-cdef inline vec read_marker(
-    const Job* job, Py_ssize_t row, Py_ssize_t marker, Py_ssize_t lane, vec* gauge
+cdef inline void cross_adjoint(
+    Py_ssize_t k, bint steady, vec hazard_bar, Work* work
 ) noexcept nogil:
-    cdef Py_ssize_t width = job.table.k + 2
-    cdef Py_ssize_t cell = row * job.n_markers + marker
-    cdef Py_ssize_t j
-    for j in range(width):
-        if job.row_gauges == NULL:
-            gauge[j] = splat(job.gauges[marker * width + j])
-        else:
-            gauge[j] = load(job.row_gauges + (cell * width + j) * MAX_LANES + lane)
-    return load(job.value + cell * MAX_LANES + lane)
+    if steady:
+        cross_steadily_adjoint(k, &work.stepper, &work.steady, hazard_bar, work.tape, &work.back)
+    else:
+        cross_span_adjoint(&work.stepper, hazard_bar, work.tape, &work.back)
 
 
-cdef inline void write_state(double* target, const vec* state, Py_ssize_t width) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(width):
-        store(target + j * MAX_LANES, state[j])
-
-
-cdef void smooth(Py_ssize_t k, const double* filtered, Work* work, double* target) noexcept nogil:
-    """The moments of Y given everything, from the derivatives of the likelihood of what follows.
-
-    With g and G those by m and gamma: m + gamma g, and gamma + gamma (2 G - g g') gamma.
-    """
-    cdef vec* state = work.stepper.state
-    cdef vec* result = work.stepper.end
-    cdef vec* shift = work.stepper.scratch
-    cdef vec* product = shift + k
-    cdef Py_ssize_t i, j
-    for j in range(state_width(k)):
-        state[j] = load(filtered + j * MAX_LANES)
-    multiply(product, state + k, work.back.state_bar + k, k)
-    for i in range(k):
-        shift[i] = dot(state + k + i * k, work.back.state_bar, k)
-        result[i] = state[i] + shift[i]
-        for j in range(i + 1):
-            result[k + i * k + j] = result[k + j * k + i] = (
-                state[k + i * k + j] - shift[i] * shift[j]
-                + 2.0 * dot(product + i * k, state + k + j * k, k)
-            )
-    write_state(target, result, state_width(k))
-
-
-cdef vec forward(const Job* job, Py_ssize_t group, Py_ssize_t lane, Work* work) noexcept nogil:
+cdef inline vec forward(
+    Py_ssize_t k, bint steady, const Job* job, Py_ssize_t group, Py_ssize_t lane, Work* work
+) noexcept nogil:
     """Measurement terms minus the cumulative hazard from entry to exit."""
     cdef Stepper* s = &work.stepper
-    cdef Py_ssize_t k = job.table.k
     cdef Py_ssize_t width = state_width(k)
     cdef Py_ssize_t stride = job.n_covariates * MAX_LANES
     cdef const double* facts = job.facts + group * N_FACTS * MAX_LANES + lane
@@ -203,14 +81,17 @@ cdef vec forward(const Job* job, Py_ssize_t group, Py_ssize_t lane, Work* work) 
     store(s.pieces, load(facts + FIRST_PIECE * MAX_LANES))
     for j in range(width):
         s.state[j] = splat(job.start[j])
-    for j in range(k):
-        s.state[j] += effect(job, covariates, job.table.n_causes + k + j)
-    expose(job, covariates, work)
+    if job.n_covariates:
+        for j in range(k):
+            s.state[j] += effect(job, covariates, job.table.n_causes + k + j)
+        expose(job, covariates, work)
+        if steady:
+            prepare_flow(k, s, &work.steady, longest_span(job, group, lane))
     # Selection acts before entry, but that hazard is not the subject's to count.
-    total += 0.0 * cross_span(s, load(facts + ENTRY * MAX_LANES), job.most_steps, work.tape)
+    total += 0.0 * cross(k, steady, job, load(facts + ENTRY * MAX_LANES), work)
     for row in range(job.first_row[group], job.first_row[group + 1]):
         for j in range(job.n_markers):
-            z = read_marker(job, row, j, lane, work.gauge)
+            z = read_marker(k, job, row, j, lane, work.gauge)
             if any_lane(is_number(z)):
                 push(work.tape, s.state, width)
                 total += observe(k, work.gauge, z, s.state, s.scratch)
@@ -218,80 +99,114 @@ cdef vec forward(const Job* job, Py_ssize_t group, Py_ssize_t lane, Work* work) 
             write_state(job.filtered + row * width * MAX_LANES + lane, s.state, width)
         if job.row_covariates != NULL:
             expose(job, job.row_covariates + row * stride + lane, work)
-        total -= cross_span(s, load(job.until + row * MAX_LANES + lane), job.most_steps, work.tape)
+        total -= cross(k, steady, job, load(job.until + row * MAX_LANES + lane), work)
     return total
 
 
-cdef vec backward(
-    const Job* job, Py_ssize_t group, Py_ssize_t lane, vec weight, Work* work
+cdef inline vec backward(
+    Py_ssize_t k, bint steady, const Job* job, Py_ssize_t group, Py_ssize_t lane, vec weight,
+    Work* work,
 ) noexcept nogil:
-    """Return the terms at exit, and add `weight` times the derivatives of all terms."""
+    """Return the remaining terms, and add `weight` times the derivatives of all terms."""
     cdef Stepper* s = &work.stepper
     cdef Reverse* back = &work.back
-    cdef Py_ssize_t k = job.table.k
     cdef Py_ssize_t width = state_width(k)
     cdef Py_ssize_t stride = job.n_covariates * MAX_LANES
     cdef const double* facts = job.facts + group * N_FACTS * MAX_LANES + lane
     cdef const double* covariates = job.end_covariates + 2 * group * stride + lane
+    cdef bint changing = job.row_covariates != NULL
     cdef Py_ssize_t row, j, at
     cdef vec z
     clear(back.state_bar, width)
-    expose(job, covariates + stride, work)
-    cdef vec at_exit = leave(
+    if changing:
+        expose(job, covariates + stride, work)
+    cdef vec total = leave(
         s, load(facts + CAUSE * MAX_LANES), load(facts + CLOSING * MAX_LANES), weight, back
     )
-    expose_adjoint(job, covariates + stride, work)
+    if steady and job.table.has_gompertz:
+        total -= gompertz_hazard(
+            s, &work.steady, load(facts + ENTRY * MAX_LANES), -weight, &back.table_bar
+        )
     if job.n_terms == 1 and job.smoothed == NULL:
-        return at_exit
+        return total
+    if changing:
+        expose_adjoint(job, covariates + stride, work)
     for row in range(job.first_row[group + 1] - 1, job.first_row[group] - 1, -1):
-        if job.row_covariates != NULL:
+        if changing:
             expose(job, job.row_covariates + row * stride + lane, work)
-        cross_span_adjoint(s, -weight, work.tape, back)
-        if job.row_covariates != NULL:
+        cross_adjoint(k, steady, -weight, work)
+        if changing:
             expose_adjoint(job, job.row_covariates + row * stride + lane, work)
         if job.smoothed != NULL:
             at = row * width * MAX_LANES + lane
             smooth(k, job.filtered + at, work, job.smoothed + at)
         for j in range(job.n_markers - 1, -1, -1):
-            z = read_marker(job, row, j, lane, work.gauge)
+            z = read_marker(k, job, row, j, lane, work.gauge)
             if any_lane(is_number(z)):
                 observe_adjoint(
                     k, work.gauge, z, pop(work.tape, width), weight, back.state_bar,
                     work.gauges_bar + j * (k + 2), s.scratch,
                 )
-    expose(job, covariates, work)
-    cross_span_adjoint(s, splat(0.0), work.tape, back)
+    if changing:
+        expose(job, covariates, work)
+    cross_adjoint(k, steady, splat(0.0), work)
+    if steady and job.n_terms > 1 and (job.n_covariates or job.each != NULL):
+        prepare_flow_adjoint(k, s, &work.steady, back)
     expose_adjoint(job, covariates, work)
     for j in range(width):
         work.start_bar[j] += back.state_bar[j]
     for j in range(k):
         effect_adjoint(job, covariates, job.table.n_causes + k + j, back.state_bar[j], work)
-    return at_exit
+    return total
+
+
+cdef inline void add_subjects(
+    Py_ssize_t k, bint steady, const Job* job, Py_ssize_t group, Py_ssize_t lane, Work* work
+) noexcept nogil:
+    cdef vec weight = splat(1.0)
+    if job.each == NULL:
+        weight = load(job.facts + (group * N_FACTS + WEIGHT) * MAX_LANES + lane)
+    cdef vec total = forward(k, steady, job, group, lane, work)
+    if not work.tape.exhausted:
+        work.terms[0] += weight * (total + backward(k, steady, job, group, lane, weight, work))
+
+
+cdef flat add_with_two_variables(
+    const Job* job, Py_ssize_t group, Py_ssize_t lane, Work* work
+) noexcept nogil:
+    """The commonest case, unrolled. More variables would gain a fifth, for twice the build time."""
+    add_subjects(2, True, job, group, lane, work)
 
 
 cdef void sum_block(
     const Job* job, Py_ssize_t block, double* memory, Tape* tape, double* sums
 ) noexcept nogil:
     cdef Work work
-    cdef vec total, weight
+    cdef Py_ssize_t k = job.table.k
+    cdef bint one_flow = job.steady and job.n_covariates == 0
+    cdef Py_ssize_t first = block * groups_in_block(job)
     cdef Py_ssize_t group, part, lane, j
     open_work(job, <vec*>aligned(memory), &work)
     work.tape = tape
-    for group in range(block * BLOCK, min((block + 1) * BLOCK, job.n_groups)):
+    if job.n_covariates == 0:
+        expose(job, NULL, &work)
+    if one_flow:
+        prepare_flow(k, &work.stepper, &work.steady, splat(INFINITY))
+    for group in range(first, min(first + groups_in_block(job), job.n_groups)):
         for part in range(MAX_LANES // LANES):
             if not goes_on(job.watch):
                 return
             lane = part * LANES
-            weight = splat(1.0)
-            if job.each == NULL:
-                weight = load(job.facts + (group * N_FACTS + WEIGHT) * MAX_LANES + lane)
-            total = forward(job, group, lane, &work)
-            if not work.tape.exhausted:
-                work.terms[0] += weight * (total + backward(job, group, lane, weight, &work))
+            if job.steady and k == 2:
+                add_with_two_variables(job, group, lane, &work)
+            else:
+                add_subjects(k, job.steady, job, group, lane, &work)
             if job.each != NULL:
                 for j in range(job.n_terms):
                     store(job.each + (j * job.n_groups + group) * MAX_LANES + lane, work.terms[j])
                 clear(work.terms, job.n_terms)
+    if one_flow and job.n_terms > 1:
+        prepare_flow_adjoint(k, &work.stepper, &work.steady, &work.back)
     for j in range(job.n_terms):
         sums[j] = lane_sum(work.terms[j])
 
@@ -307,7 +222,7 @@ cdef double* address(object array) except? NULL:
 
 def evaluate(
     system, panel, double most_steps, int n_threads, Py_ssize_t n_terms,
-    each=None, filtered=None, smoothed=None,
+    bint standardised=False, each=None, filtered=None, smoothed=None,
 ):
     """See system_likelihood.pyi."""
     cdef const int64_t[::1] first_row = panel.first_row
@@ -317,13 +232,14 @@ def evaluate(
     cdef Watch watch = new_watch()
     cdef Job job = Job(
         timetable_from(system.timetable), len(panel.facts), len(system.gauges),
-        len(system.effects), n_terms, most_steps,
+        len(system.effects), n_terms, most_steps, standardised, False,
         address(system.start), address(system.gauges), address(system.effects), &first_row[0],
         address(panel.facts), address(panel.until), address(panel.value),
         address(panel.end_covariates), address(panel.row_covariates), address(panel.row_gauges),
         address(each), address(filtered), address(smoothed), &watch,
     )
-    cdef Py_ssize_t n_blocks = (job.n_groups + BLOCK - 1) // BLOCK
+    job.steady = standardised and job.row_covariates == NULL and is_steady(&job.table)
+    cdef Py_ssize_t n_blocks = (job.n_groups + groups_in_block(&job) - 1) // groups_in_block(&job)
     n_threads = min(n_threads, n_blocks)
     cdef double[:, ::1] memory = np.empty((n_threads, work_size(&job) * LANES + MAX_LANES))
     sums = np.empty((n_blocks, n_terms))

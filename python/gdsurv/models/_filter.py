@@ -46,7 +46,7 @@ def filter_visits(
         own, first_piece = (table, 0.0) if table else history.timetable(dynamics, step, high - low)
         by_row.append(history.gauges(gauges))
         likelihood = SystemLikelihood(
-            history.subjects, step or 0.0, n_threads, first_piece, by_row[-1]
+            history.subjects, step or 0.0, n_threads, first_piece, by_row[-1], standardised=False
         )
         result = likelihood.states(
             System(own, dynamics.start, by_row[-1][0].copy(), effects.copy()), smooth=smooth

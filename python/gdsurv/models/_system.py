@@ -18,6 +18,8 @@ Output = Literal["states", "hazards", "cumulative", "integrals"]
 # Below this many spans times k^2, waking a second thread costs more than it saves.
 _WORK_PER_THREAD = 2000
 MOST_STEPS = 200_000
+# In standardised time. The faster method never takes a step longer than 2.
+_LONGEST_HISTORY = 256
 
 
 def starters(time: Floats | float, state: Floats, first_piece: Floats | float = 0.0) -> Starters:
@@ -94,7 +96,11 @@ class SystemLikelihood:
         n_threads: int,
         first_piece: Floats | float = 0.0,
         row_gauges: Floats | None = None,
+        *,
+        standardised: bool = True,
     ) -> None:
+        longest = np.max(subjects.exit - subjects.origin, initial=0.0)
+        self._standardised = standardised and bool(longest <= _LONGEST_HISTORY)
         self._seating, self._n_threads = Seating(subjects, by_span=True), n_threads
         self._panel = pack_panel(subjects, self._seating, step, first_piece, row_gauges)
 
@@ -122,7 +128,7 @@ class SystemLikelihood:
         work = self._panel.until.size * system.timetable.n_variables**2
         n_threads = max(1, min(self._n_threads, work // _WORK_PER_THREAD))
         return gdcore.system_likelihood.evaluate(
-            system, self._panel, most_steps, n_threads, n_terms, **outputs
+            system, self._panel, most_steps, n_threads, n_terms, self._standardised, **outputs
         )
 
 
