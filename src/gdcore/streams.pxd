@@ -7,7 +7,7 @@
 
 from libc.stdint cimport uint64_t
 
-from gdcore.simd cimport as_bits, as_vec, bits, quick_sqrt, vec
+from gdcore.simd cimport as_bits, as_vec, bits, mask, quick_sqrt, select, vec
 from gdcore.vector_math cimport LN2, TWO_TO_52, split_exponent
 
 
@@ -60,6 +60,14 @@ cdef inline Stream branch(Stream stream, vec number) noexcept nogil:
     stream.low = mix(stream.low + as_bits(number + TWO_TO_52) * 0x9E3779B97F4A7C15ULL)
     stream.high = mix(stream.high + stream.low)
     return stream
+
+
+cdef inline Stream select_stream(mask condition, Stream if_true, Stream if_false) noexcept nogil:
+    # By whole numbers, because arithmetic may alter bits that look like NaN.
+    cdef bits chosen = -(as_bits(select(condition, 2.0, 0.0)) >> 62)
+    if_true.low = (if_true.low & chosen) | (if_false.low & ~chosen)
+    if_true.high = (if_true.high & chosen) | (if_false.high & ~chosen)
+    return if_true
 
 
 cdef inline bits draw_bits(Stream* stream) noexcept nogil:

@@ -16,6 +16,15 @@ cdef inline vec mean_hazard(Py_ssize_t k, const vec* hazard, const vec* state) n
     return at_least(total, 0.0)
 
 
+cdef inline vec point_hazard(Py_ssize_t k, const vec* hazard, const vec* y) noexcept nogil:
+    """mu0 + mu1'y + y' mu2 y"""
+    cdef vec total = hazard[0]
+    cdef Py_ssize_t i
+    for i in range(k):
+        total += y[i] * (hazard[1 + i] + dot(hazard + 1 + k + i * k, y, k))
+    return at_least(total, 0.0)
+
+
 cdef inline void mean_hazard_adjoint(
     Py_ssize_t k, const vec* hazard, const vec* state, vec bar, vec* hazard_bar, vec* state_bar
 ) noexcept nogil:

@@ -14,8 +14,8 @@ from gdcore.columns cimport Column, column, gather, item
 from gdcore.matrices cimport blend, cholesky, clear, column_dot, copy, dot, multiply
 from gdcore.series_step cimport state_within
 from gdcore.simd cimport (
-    LANES, MAX_LANES, absolute, aligned, any_lane, lanes_set, less, less_equal, load, mask,
-    select, splat, sqrt, store, vec,
+    LANES, MAX_LANES, absolute, aligned, any_lane, is_number, lanes_set, less, less_equal, load,
+    mask, select, splat, sqrt, store, vec,
 )
 from gdcore.starters cimport (
     Matrix, Starters, column_of, matrix, scatter_all, start_lanes, starters_from,
@@ -26,9 +26,10 @@ from gdcore.stepper cimport (
 )
 from gdcore.streams cimport (
     Key, Pair, Stream, branch, draw_exponential, draw_normals, draw_uniform, key_from, open_stream,
+    select_stream,
 )
-from gdcore.system cimport hazard_slope, mean_hazard
-from gdcore.timetable cimport Timetable, state_width, timetable_from
+from gdcore.system cimport hazard_slope, mean_hazard, point_hazard
+from gdcore.timetable cimport Timetable, is_stepwise, state_width, timetable_from
 from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
 
@@ -65,11 +66,12 @@ cdef struct Walk:
     vec* state     # of those who die in a step
     vec* normals
     vec* root
+    Py_ssize_t held_piece  # whose Euler step is in `local` and `root`, or -1
     vec* scratch   # two states
     Watch* watch
 
 
-cdef void fill_normals(Stream* stream, vec* normals, Py_ssize_t k) noexcept nogil:
+cdef inline void fill_normals(Stream* stream, vec* normals, Py_ssize_t k) noexcept nogil:
     """There must be room for one more than k."""
     cdef Pair pair
     cdef Py_ssize_t i
@@ -213,48 +215,72 @@ cdef mask cross_exactly(Walk* walk, vec until, vec budget, mask going) noexcept 
     return going & walk.alive
 
 
-cdef vec spend(Walk* walk, mask wanted, vec budget, bint may_die) noexcept nogil:
-    """Take the hazard at the present grid point out of the budget."""
+cdef inline mask at_grid_point(Py_ssize_t k, Walk* walk, mask wanted) noexcept nogil:
+    """Serve some wanted lanes: a step's coefficients go in `local`, and its shock's in `root`."""
     cdef Stepper* s = &walk.s
-    cdef mask served, dying
-    cdef vec time
-    while any_lane(wanted):
-        served = enter_piece(s, s.now, wanted, False)
-        time = safe_time(s, s.now, served)
-        coefficients_at(s, time, splat(s.table.step), &s.exposure)
-        budget -= select(served, mean_hazard(s.table.k, s.local.hazard, s.state), 0.0)
-        lose(walk, served & ~less_equal(budget, budget))
-        dying = served & less(budget, 0.0)
-        if may_die and any_lane(dying):
-            copy(walk.state, s.state, state_width(s.table.k))
-            die(walk, dying, time)
-        wanted = wanted & ~served
-    return budget
+    cdef mask served = enter_piece(s, s.now, wanted, False)
+    if s.piece != walk.held_piece:
+        coefficients_at(s, safe_time(s, s.now, served), splat(s.table.step), &s.exposure)
+        cholesky(s.local.process + k + k * k, walk.root, k)
+        walk.held_piece = s.piece if is_stepwise(s.table) else -1
+    return served
+
+
+cdef inline mask step_by_euler(
+    Py_ssize_t k, Walk* walk, vec entry, vec until, vec budget, mask stepping
+) noexcept nogil:
+    """Move Y, whose variance is zero, to `until` or to death. Returns the lanes that die."""
+    cdef Stepper* s = &walk.s
+    cdef double step = s.table.step
+    cdef Stream shocks = branch(walk.stream, splat(<double>SHOCKS))
+    cdef Stream later
+    # The hazard at entry counts, though no one dies there; at a later stop it has been counted.
+    cdef mask has_moved = less(budget, budget)
+    cdef mask dead = has_moved
+    cdef mask counts = less(s.now, entry + 0.5 * step)
+    cdef mask served, lost, moving
+    cdef vec hazard
+    cdef Py_ssize_t i
+    walk.held_piece = -1
+    while any_lane(stepping) and goes_on(walk.watch):
+        served = at_grid_point(k, walk, stepping)
+        hazard = point_hazard(k, s.local.hazard, s.state)
+        budget -= select(served & (counts | has_moved), hazard, 0.0)
+        lost = served & ~is_number(budget)
+        lose(walk, lost)
+        dead = dead | (served & has_moved & less(budget, 0.0))
+        moving = served & ~lost & ~dead & short_of(s, until)
+        stepping = (stepping & ~served) | moving
+        has_moved = has_moved | moving
+        later = shocks
+        fill_normals(&later, walk.normals, k)
+        shocks = select_stream(moving, later, shocks)
+        for i in range(k):
+            s.end[i] = (
+                s.state[i] + s.local.process[i] + dot(s.local.process + k + i * k, s.state, k)
+                + dot(walk.root + i * k, walk.normals, i + 1)
+            )
+        blend(s.state, moving, s.end, k)
+        s.now += select(moving, step, 0.0)
+        s.now = select(moving & ~short_of(s, until), until, s.now)
+    return dead
 
 
 cdef mask cross_by_euler(Walk* walk, vec entry, vec until, vec budget, mask going) noexcept nogil:
     """Returns the lanes that arrive, which includes those who die at that very point."""
     cdef Stepper* s = &walk.s
-    cdef Py_ssize_t k = s.table.k
-    cdef double step = s.table.step
-    cdef vec taken = splat(0.0)
-    cdef mask moving
-    cdef Py_ssize_t i
+    cdef mask dead, served
     pin_down(walk, branch(walk.stream, splat(<double>STATE)), going)
-    budget = spend(walk, short_of(s, until) & less(s.now, entry + 0.5 * step), budget, False)
-    while any_lane(short_of(s, until) & walk.alive) and goes_on(walk.watch):
-        moving = enter_piece(s, s.now, short_of(s, until) & walk.alive, False)
-        coefficients_at(s, safe_time(s, s.now, moving), splat(step), &s.exposure)
-        for i in range(k):
-            s.end[i] = s.state[i] + s.local.process[i]
-            s.end[i] += dot(s.local.process + k + i * k, s.state, k)
-        copy(s.end + k, s.local.process + k + k * k, k * k)
-        blend(s.state, moving, s.end, state_width(k))
-        pin_down(walk, branch(walk.stream, taken + <double>SHOCKS), moving)
-        taken += select(moving, 1.0, 0.0)
-        s.now += select(moving, step, 0.0)
-        s.now = select(moving & ~short_of(s, until), until, s.now)
-        budget = spend(walk, moving, budget, True)
+    # A constant k lets the compiler unroll the loops.
+    if s.table.k == 2:
+        dead = step_by_euler(2, walk, entry, until, budget, short_of(s, until))
+    else:
+        dead = step_by_euler(s.table.k, walk, entry, until, budget, short_of(s, until))
+    while any_lane(dead):
+        served = enter_piece(s, s.now, dead, False)
+        copy(walk.state, s.state, state_width(s.table.k))
+        die(walk, served, safe_time(s, s.now, served))
+        dead = dead & ~served
     return going & ~short_of(s, until)
 
 

@@ -90,6 +90,14 @@ cdef inline Py_ssize_t hazard_width(Py_ssize_t k) noexcept nogil:
     return 1 + k + k * k
 
 
+cdef inline bint is_stepwise(const Timetable* table) noexcept nogil:
+    """Whether the coefficients are constant within each piece."""
+    return (
+        table.process_terms == table.hazard_terms == 1
+        and not (table.has_age_factor or table.has_gompertz)
+    )
+
+
 cdef inline void size_series(const Timetable* table, double growth, Local* local) noexcept nogil:
     """Set the numbers of terms for a step over which no exponent changes by more than `growth`."""
     cdef Py_ssize_t n = 1
