@@ -8,6 +8,9 @@ from pathlib import Path
 import openpyxl
 import pyreadstat
 
+# Twelve simulated lives: as .csv by pandas, as .xls by xlwt, and as .sas7bdat by libreadstat.
+COHORT = Path(__file__).parent / "cohorts" / "cohort.csv"
+
 
 def workbook(**sheets):
     book = openpyxl.Workbook()

@@ -1,6 +1,6 @@
+import io
 import json
-import subprocess
-import sys
+import runpy
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,11 @@ def test_shipped_data_is_the_published_cohort(read_cohort):
     pd.testing.assert_frame_equal(gd.datasets.load_pbcseq(), read_cohort("pbcseq"))
 
 
-def test_demo(tmp_path):
-    command = [sys.executable, "-m", "gdsurv", "demo", "--out", tmp_path / "new"]
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+def test_demo(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["gdsurv", "demo", "--out", str(tmp_path / "new")])
+    with pytest.raises(SystemExit, match=r"^0$"):
+        runpy.run_module("gdsurv", run_name="__main__")
+    output = capsys.readouterr().out
     assert "log-likelihood -1834.6260" in output
     assert "What it means" in output
     assert (tmp_path / "new" / "gdsurv-demo.png").read_bytes().startswith(b"\x89PNG")
@@ -64,6 +66,22 @@ def test_simulate_feeds_fit(run, tmp_path):
     result = json.loads(run(command, tmp_path / "cohort.csv")[1])
     assert result["coef"]["x"] == pytest.approx(0.7, abs=3 * result["std_error"]["x"])
     assert len(run("simulate -n 5 --scheme euler --step 1")[1].splitlines()) == 6
+
+
+def test_people_are_read_like_any_file_and_output_is_what_its_name_says(run, tmp_path):
+    (tmp_path / "people").write_text("X;town\n1,234;a\n")
+    command = f"simulate --coef x=0.1 --people {tmp_path}/people"
+    assert "--decimal" in run(command)[2]
+    assert run(f"{command} --decimal , --out", tmp_path / "out.tsv")[0] == 0
+    assert pd.read_csv(tmp_path / "out.tsv", sep="\t")["x"].tolist() == [1.234]
+    assert "would hold CSV" in run("simulate --out", tmp_path / "out.xlsx")[2]
+
+
+def test_redirected_output_is_utf8_in_any_locale(run, tmp_path, monkeypatch):
+    (tmp_path / "a").write_text("time,event,town\n1,1,Lund\n2,1,Umeå\n3,1,Lund\n", "utf-8")
+    monkeypatch.setattr("sys.stdout", output := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert run("fit law --law exponential --covariates town", tmp_path / "a")[0] == 0
+    assert "town=Umeå" in output.buffer.getvalue().decode()
 
 
 def test_ids_stay_text(run, pbc_file):

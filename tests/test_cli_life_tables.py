@@ -64,6 +64,7 @@ def test_many_fits(run, greece, tmp_path):
         ("--year 2000 --sex male --curve spline", "curve must be"),
         ("--year 2000 --sex male --ages old", "FIRST:LAST"),
         ("--year 2000 --sex male --fixed alpha=1", "does not have"),
+        ("--year 2000 --sex male --fixed male=1,male:b=4", "'male' is not a parameter"),
         ("--year 2000 --sex all --save model.json", "--save takes one fit"),
         ("--year 2000 --sex male --curve gompertz --plot none/x.png", "folder does not exist"),
     ],

@@ -61,6 +61,12 @@ def test_known_days():
     assert days("1. März 2020", "02/02/2020", "2 juil. 2020") == [60, 32, 183]
     assert days(43831, 43832.5, format="excel") == [0, 1.5]
     assert days(datetime.date(2020, 1, 3), "1/4/20", format="%m/%d/%y") == [2, 3]
+    assert days("1 maj 2020", "1 de outubro de 2020") == [121, 274]
+    assert days(1022020, 11022020, format="%d%m%Y") == [31, 41]
+    short = {"born": ["14-Mar-68"], "exit": ["14-Mar-08"]}
+    assert gd.dates_to_times(short, "exit", "born", format="%d-%b-%y")["exit"][0] == 40
+    with pytest.raises(ValueError, match=r"not a date \('0'\)"):
+        days(0, format="excel")
     parish = {"born": ["1600-01-01"], "exit": ["1604-01-01"]}
     assert gd.dates_to_times(parish, "exit", "born", unit="months")["exit"][0] == 48
 
@@ -123,7 +129,14 @@ def test_the_living_have_no_date_of_death(run, tmp_path):
     for end, exposure in (("seen", 30), ("2000-01-31", 40)):
         (rate,) = json.loads(run(f"{fit} {end}", tmp_path / "a")[1])["params"].values()
         assert rate == pytest.approx(1 / exposure)
+    late = json.loads(run(f"{fit} seen --entry 2000-01-03", tmp_path / "a")[1])
+    assert late["params"]["rate"] == pytest.approx(1 / 26)
     assert "later than --censored-at in data row 1" in run(f"{fit} 2000-01-09", tmp_path / "a")[2]
+
+
+def test_dates_without_separators_are_not_silently_times(run, tmp_path):
+    (tmp_path / "a").write_text("time,event\n20010314,1\n20020101,1\n19991231,0\n20050607,1\n")
+    assert "seems to hold dates" in run("fit law --law exponential", tmp_path / "a")[2]
 
 
 def test_a_joint_model_from_dates(run, tmp_path, monkeypatch, cohort):

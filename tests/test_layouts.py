@@ -99,6 +99,21 @@ def test_both_tables_may_call_their_time_the_same(run, here):
     assert joined == run(f"{FIT} long.csv")
 
 
+def test_one_id_written_in_two_ways(run, here):
+    VISITS.astype({"id": float}).to_csv("visits.csv", index=False)
+    assert run(f"{FIT} visits.csv --outcomes outcomes.csv") == run(f"{FIT} long.csv")
+    LONG[:2].assign(id=["p1", "P1"]).to_csv("data.csv", index=False)
+    assert "'p1', 'P1' differ only in case" in run(f"{FIT} data.csv")[2]
+
+
+def test_a_fault_in_a_reshaped_table_is_placed_by_its_subject(run, here):
+    WIDE.assign(bili_2=WIDE["bili_2"].mask(WIDE["id"] == 7, 0)).to_csv("wide.csv", index=False)
+    assert "logarithm, for subject '7'." in run(f"{FIT} wide.csv --layout wide --log bili")[2]
+    OUTCOMES.assign(time=OUTCOMES["time"].mask(OUTCOMES["id"] == 3)).to_csv("exits.csv")
+    VISITS.to_csv("visits.csv", index=False)
+    assert "is missing for subject '3'." in run(f"{FIT} visits.csv --outcomes exits.csv")[2]
+
+
 def test_waves_by_pattern_and_at_common_times():
     wide = table("id,r10bmi,r2bmi,s2,s10 a,21,20,x,y b,,,, c,23,,,z")
     long = gd.from_wide(wide, {"bmi": "r*bmi", "job": "s"}, times=[0, 16])
@@ -110,6 +125,7 @@ def test_waves_by_pattern_and_at_common_times():
         ["c", 10, 16, 23, "z"],
     ]
     assert gd.from_wide(wide, {"bmi": ["r2bmi", "r10bmi"]})["bmi"].equals(long["bmi"])
+    assert gd.from_wide(wide, {"bmi": ["r2bmi", "r10bmi"], "job": "s"}, times=[0, 16]).equals(long)
     with pytest.warns(UserWarning, match="'s_base' has no wave's number"):
         gd.from_wide(wide.assign(s_base=1), "s")
 
@@ -141,6 +157,9 @@ def joined(visits):
         (lambda t: gd.from_wide(t, "y"), "id,y,y2 7,1,2", "two columns named 'y'"),
         (lambda t: gd.from_wide(t, "y"), "id,y1,y_01 7,1,2", "the same wave"),
         (lambda t: gd.from_wide(t, "y", times=[0]), "id,y1,y2 7,1,2", "one time for each"),
+        (lambda t: gd.from_wide(t, "y"), "id,y_m6,y_y1 7,1,2", "different units"),
+        (lambda t: gd.from_wide(t, "y", times=[0, 2]), "id,y98,y00 7,1,2", "all four digits"),
+        (lambda t: gd.from_wide(t, {"y": "y", "z": ["a"]}), "id,y1,y2,a 7,1,2,3", "one for each"),
         (gd.from_start_stop, "id,start,stop,event 7,0,1,0 7,2,3,1", "gap .* subject 7"),
         (gd.from_start_stop, "id,start,stop,event 7,0,2,0 7,1,3,1", "overlap for subject 7"),
         (gd.from_start_stop, "id,start,stop,event 7,0,1,1 7,1,3,0", "before the last row"),

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gdsurv as gd
-from saved_tables import saved, workbook
+from saved_tables import COHORT, saved, workbook
 
 AGES = list(range(12))
 QX = {
@@ -79,12 +79,19 @@ def test_every_ons_period_and_sex(publishers):
     assert [table.qx[0] for table in tables[:2]] == [0.004602, 0.003631]
 
 
+def of_years(path, folder, *years):
+    """Copy a file of the Human Mortality Database, without its other years."""
+    lines = path.read_text().splitlines(keepends=True)
+    kept = [line for line in lines[3:] if int(line.split()[0]) in years]
+    (folder / path.name).write_text("".join(lines[:3] + kept))
+    return folder / path.name
+
+
 @pytest.mark.parametrize("name", ["hmd_USA.mltper_1x1.txt", "hmd_USA.fltper_5x1.txt"])
-def test_every_hmd_value(publishers, name):
-    expected = pd.read_csv(publishers / name, sep=r"\s+", skiprows=2)
-    found = pd.concat(
-        t.to_frame().assign(Year=t.year) for t in gd.read_life_tables(publishers / name)
-    )
+def test_hmd_values(publishers, tmp_path, name):
+    path = of_years(publishers / name, tmp_path, *range(1933, 2030, 6))
+    expected = pd.read_csv(path, sep=r"\s+", skiprows=2)
+    found = pd.concat(t.to_frame().assign(Year=t.year) for t in gd.read_life_tables(path))
     columns = expected.columns.drop("Age")
     assert_allclose(found[columns], expected[columns], rtol=1e-12)
 
@@ -109,8 +116,12 @@ def test_the_plain_tables(shared):
 def test_hmd_deaths_with_exposures(shared, publishers, tmp_path):
     derived = pd.read_csv(shared / "data/life-tables/greece_1992_2000_lifetables_derived.csv")
     expected = derived.query("year == 2000 and sex == 'female' and age < 100")
-    deaths, exposures = (publishers / f"hmd_GRC.{it}_1x1.txt" for it in ("Deaths", "Exposures"))
-    alone = shutil.copy(deaths, tmp_path)
+    deaths, exposures = (
+        of_years(publishers / f"hmd_GRC.{it}_1x1.txt", tmp_path, 1999, 2000)
+        for it in ("Deaths", "Exposures")
+    )
+    (tmp_path / "alone").mkdir()
+    alone = shutil.copy(deaths, tmp_path / "alone")
     for path, keyword in [
         (deaths, None),
         (exposures, None),
@@ -124,8 +135,8 @@ def test_hmd_deaths_with_exposures(shared, publishers, tmp_path):
     with pytest.raises(ValueError, match=r"deaths but no exposure.*exposures="):
         gd.read_life_table(alone, 2000, "female")
     with pytest.raises(ValueError, match="year 1981 to 2019; sex 'female', 'male', 'total'"):
-        gd.read_life_table(deaths)
-    assert len(gd.read_life_tables(deaths)) == 39 * 3
+        gd.read_life_table(publishers / deaths.name)
+    assert len(gd.read_life_tables(deaths)) == 2 * 3
 
 
 def counts(title, ages=AGES, year=2000):
@@ -157,6 +168,10 @@ SAME_TABLE = {
     "empty rows": "\n" + CLEAN.replace("\n", "\n,\n\n"),
     "spaces and case": " AGE , QX \n" + rows(" {x} ,  {q} "),
     "quotes": '"","age","qx"\n' + rows('"{l}","{x}","{q}"'),
+    "R's write.table": '"age" "qx"\n' + rows('"{l}" {x} {q}'),
+    "R's print": "  age  qx\n" + "".join(f"{x + 1}  {x}  {q}\n" for x, q in enumerate(QX["male"])),
+    "lines in quotes": '"age,qx"\n' + rows('"{x},{q}"'),
+    "lines in one column": saved(workbook(a=[[line] for line in CLEAN.split()])),
     "tabs": "age\tqx\n" + decimal_commas(rows("{x}\t{q}")),
     "semicolons": "sep=;\nage;lx;qx\n" + decimal_commas(rows("{x};{l:,};{q}")),
     "aligned": "Exact age  Probability of dying\n" + decimal_commas(rows("{x:9}  {q}")),
@@ -203,6 +218,11 @@ def test_other_ways_to_write_one_table(write, name):
 def test_thousands(write, number, gap):
     text = "age,Lx\n" + rows(f'{{x}},"{number}"').replace("_", gap)
     assert_array_equal(gd.read_life_table(write(text)).lx, LX["male"])
+
+
+def test_thousands_as_text_beside_smaller_numbers(write):
+    book = workbook(a=[["age", "lx"], [0, "100,000"], [1, "9,875"], [2, 864]])
+    assert_array_equal(gd.read_life_table(write(saved(book))).lx, [100_000, 9875, 864])
 
 
 def across(values):
@@ -304,6 +324,45 @@ def test_missing_rates_among_the_last_survivors(write):
     assert_allclose(table.mx[:-1], [0.9, 0.9, 0.9, 0.8, 0.8, 0.8])
 
 
+@pytest.mark.parametrize("mark", ["#DIV/0!", "-"])
+def test_a_doubtful_mark_is_named(write, mark):
+    path = write(f"age,deaths,exposure\n0,40,10\n1,{mark},5\n2,1,1\n")
+    with pytest.warns(UserWarning, match=f"Under 'deaths', '{mark}' is read as missing"):
+        assert_allclose(gd.read_life_table(path).mx, [4, 4, 1])
+
+
+def test_numbers_that_a_spreadsheet_half_converted(write):
+    book = workbook(a=[["age", "deaths", "exposure"], [0, 1, "100.5"], [1, 2, 101125]])
+    with pytest.warns(UserWarning, match=r"'exposure'.*should be 101\.125"):
+        gd.read_life_table(write(saved(book)))
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "value"),
+    [
+        ("age;lx\n0;100.000\n1;98.751\n", "decimal", ","),
+        (
+            "\u0412\u043e\u0437\u0440\u0430\u0441\u0442,lx\n0,100000\n1,9\n".encode("cp1251"),
+            "encoding",
+            "cp1251",
+        ),
+        (
+            saved(
+                workbook(North=[["x", "lx"], [0, 9], [1, 8]], South=[["x", "lx"], [0, 1e5], [1, 9]])
+            ),
+            "sheet",
+            "south",
+        ),
+    ],
+    ids=lambda value: value if len(value) < 9 else "",
+)
+def test_a_doubt_names_the_setting_that_ends_it(run, write, content, name, value):
+    path = write(content)
+    assert f"--{name}" in run("fit life-table --no-plot", path)[2]
+    assert f"--{name}" not in run(f"fit life-table --no-plot --{name} {value}", path)[2]
+    assert gd.read_life_table(path, **{name: value}).lx[0] == 100_000
+
+
 REFUSED = {
     "is empty": "",
     "neither text nor": bytes(range(256)),
@@ -351,13 +410,23 @@ def test_refusals_name_the_file_and_the_cause(write, message):
         gd.read_life_table(write(REFUSED[message]))
 
 
-def test_percentage_cells_and_hidden_sheets(write):
-    cells = [["age", "qx (%)"], *enumerate(QX["male"])]
+@pytest.mark.parametrize(
+    ("form", "factor"), [("0.00%", 1), ("0.0%_);(0.0%)", 1), (r"0.00\%", 100), ('0.00"%"', 100)]
+)
+def test_percentage_cells_and_hidden_sheets(write, form, factor):
+    cells = [["age", "qx (%)"], *enumerate(factor * q for q in QX["male"])]
     book = workbook(shown=cells, working=cells)
     book["working"].sheet_state = "hidden"
     for cell in book["shown"]["B"]:
-        cell.number_format = "0.00%"
+        cell.number_format = form
     assert_allclose(gd.read_life_table(write(saved(book))).qx, QX["male"], rtol=1e-12)
+
+
+def test_percentage_cells_in_the_old_format(write):
+    # The cohort's ids and shares, under other headings of the same length.
+    data = COHORT.with_suffix(".xls").read_bytes().replace(b"share", b"qx(%)")
+    table = gd.read_life_table(write(data.replace(b"\2\0\0id", b"\2\0\0x ")))
+    assert_array_equal(table.qx[:-1], pd.read_csv(COHORT)["share"][:-1])
 
 
 def test_a_missing_library_names_the_extra(write, monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gdsurv as gd
-from saved_tables import FORMATS, cells, csv, saved, workbook, written
+from saved_tables import COHORT, FORMATS, cells, csv, saved, workbook, written
 
 TABLE = pd.DataFrame(
     {
@@ -47,6 +47,8 @@ SAME = {name: write(TABLE) for name, write in FORMATS.items()} | {
     "empty rows": HEADER + "\n\n" + BODY.replace("\n5,", '\n , ,"",,\n  \n5,') + ",,,,\n",
     "stray spaces": CLEAN.replace(",", " , "),
     "header case": HEADER.upper() + "\n" + BODY,
+    "lines in quotes": "".join(f'"{line}"\n' for line in CLEAN.splitlines()),
+    "lines in one column": saved(workbook(data=[[line] for line in EUROPEAN.splitlines()])),
     "last delimiter": HEADER + "\n" + BODY.replace("\n", ",\n"),
     "R's write.table": csv(NAMED_ROWS, sep=" ", **R_STYLE),
     "R's row names, with commas": csv(NAMED_ROWS, **R_STYLE),
@@ -97,11 +99,16 @@ def test_the_command_line_fits_every_form_alike(run, write):
     ("content", "message"),
     [
         (CLEAN + "Total,5765,9,,1261.2\n", "headed 'Total' is left out"),
+        (CLEAN + "Gesamtergebnis,5765,9,,1\n", "headed 'Gesamtergebnis' is left out"),
+        (CLEAN + "Mean,480,0.75,,126\nSD,315,0.45,,389\n", "headed '(Mean|SD)' is left out"),
+        (CLEAN.replace("\n7,", f"\n{HEADER}\n7,"), "header comes again"),
+        (saved(workbook(a=cells(TABLE[:6]) + cells(TABLE[6:]))), "header comes again"),
         (CLEAN + ",5765,9,,\n", "holds the sums"),
         (f"{HEADER}\n,days,,,mg/l\n{BODY}", "left out, as units"),
         (csv(TABLE, na_rep="#DIV/0!"), "'#DIV/0!' is read as missing"),
         (csv(TABLE, na_rep="-"), "'-' is read as missing"),
     ],
+    ids=lambda value: value if len(value) < 40 else "",
 )
 def test_what_is_left_out_is_named(write, content, message):
     with pytest.warns(UserWarning, match=message):
@@ -120,7 +127,13 @@ def test_what_is_left_out_is_named(write, content, message):
         ('x,y\n1,"2 3 4 5"\n6,7 8 9 10\n', [1, 6]),
         ("x\n1,5\n2,25\n", [1.5, 2.25]),
         ("x;y\n1,234;1\n1,5;2\n", [1.234, 1.5]),
-        ("x;y\n1,234;0.5\n2,345;2\n", [1234, 2345]),
+        ("x\ty\n1,234\t0.5\n2,345\t2\n", [1234, 2345]),
+        ("x;y\n1,234;0.5\n345;2\n", [1234, 345]),
+        ("x,y\nPartial,1\nTotal,2\nTotal,3\n", ["Partial", "Total", "Total"]),
+        ("x,y\nAnn,1\nJo,2\nMax,3\n", ["Ann", "Jo", "Max"]),
+        ("id,x,y\nA,.a,.b\nB,1,2\nC,3,4\n", [None, 1, 3]),
+        ("x,y\n\u200e1,1\n\u202a2\u202c,2\n", [1, 2]),
+        ("x,y\nUmeå,1\n".encode() + "Umeå,2\n".encode("cp1252"), ["Umeå", "Umeå"]),
         ("x;y\n1.234;0,5\n2.345;2\n", [1234, 2345]),
         ("x;y\n" + "1.234;1\n" * 300 + "2.345;0,5\n", [1234] * 300 + [2345]),
         ("x,y\n1.234,1\n2.345,2\n", [1.234, 2.345]),
@@ -147,6 +160,7 @@ def test_values_keep_their_meaning(write, content, expected):
     ("content", "message", "setting", "expected"),
     [
         ("x;y\n1,234;1\n", "may be 1.234 or 1234.*--decimal", {"decimal": ","}, 1.234),
+        ("x;icd\n1,234;410.1\n", "may be 1.234 or 1234", {"decimal": ",", "columns": "x"}, 1.234),
         ("x\ty\n1.234\t1\n", "may be 1.234 or 1234", {"decimal": ","}, 1234),
         ('x,y\n"65,123",1\n', "may be 65.123 or 65123", {"decimal": ","}, 65.123),
         ("1990,1992\n5,6\n", "no header.*--header 1", {"header": 1}, 5),
@@ -194,11 +208,42 @@ def test_a_first_record_is_not_silently_taken_for_the_header(write):
         gd.read_table(write("1,f,2\n3,m,4\n"))
 
 
-def test_other_scripts_need_their_encoding(write):
-    path = write("town,x\nШия,1\n".encode("cp1251"))
+@pytest.mark.parametrize(
+    ("town", "encoding"), [("Шия", "cp1251"), ("Umeå", "mac_roman"), ("Köln", "cp850")]
+)
+def test_other_encodings_must_be_named(write, town, encoding):
+    path = write(f"town,x\n{town},1\n".encode(encoding))
     with pytest.warns(UserWarning, match="--encoding"):
         gd.read_table(path)
-    assert gd.read_table(path, encoding="cp1251")["town"][0] == "Шия"
+    assert gd.read_table(path, encoding=encoding)["town"][0] == town
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ([65123, "65.12", 71], r"'65\.12' is text.*should be 65\.123"),
+        (["5%", 6, 0], "only '5%' is read as a percentage"),
+    ],
+)
+def test_numbers_written_in_two_ways_are_pointed_out(write, values, message):
+    with pytest.warns(UserWarning, match=message):
+        gd.read_table(write(saved(workbook(a=[["id", "x"], *enumerate(values)]))))
+
+
+def test_what_only_looks_like_a_fault(write):
+    assert gd.read_table(write('"Weight, kg"\n"70,5"\n"80,25"\n'))["Weight, kg"][1] == 80.25
+    text = "id,x,y\nA,unknown,refused\nB,1,2\nC,3,4\n"
+    assert len(gd.read_table(write(text), missing=["unknown", "refused"])) == 3
+
+
+@pytest.mark.parametrize("suffix", [".xls", ".sas7bdat"])
+def test_old_excel_and_sas_keep_dates_gaps_and_text(run, suffix):
+    expected = pd.read_csv(COHORT, dtype={"id": str}, parse_dates=["born", "exit", "seen"])
+    table = gd.read_table(COHORT.with_suffix(suffix), decimal=",")
+    pd.testing.assert_frame_equal(table, expected, check_dtype=False, check_exact=True)
+    command = "fit law --law exponential --birth born --time exit --covariates share --json"
+    fit = run(command, COHORT.with_suffix(suffix))
+    assert (fit, json.loads(fit[1])["rows"]) == (run(command, COHORT), 12)
 
 
 def test_codes_for_missing_and_near_duplicates(write):

@@ -1,6 +1,8 @@
 """The ``gdsurv`` command."""
 
 import argparse
+import functools
+import io
 import os
 import re
 import sys
@@ -29,18 +31,27 @@ def _say(kind: str, message: object) -> None:
     print(f"gdsurv: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status: 2, after one line, for bad input."""
+@functools.cache
+def _parser() -> _Parser:
     parser = _Parser(prog="gdsurv", description="Survival models driven by a random process.")
     parser.add_argument("--version", action="version", version=f"gdsurv {gdsurv.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in (_demo, _fit, _predict, _simulate, _study):
         command.register(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status: 2, after one line, for bad input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # The locale's encoding may lack the letters of a user's names. Files are UTF-8 anyway.
+        encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         with warnings.catch_warnings(), rows_of_a_file():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            options = parser.parse_args(arguments)
+            options = _parser().parse_args(arguments)
             options.run(options)
             sys.stdout.flush()
     except BrokenPipeError:

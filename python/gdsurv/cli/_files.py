@@ -4,28 +4,33 @@ import argparse
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from gdsurv.cli import _options
+from gdsurv.data._columns import Columns
+from gdsurv.data._sheets._request import Request
 from gdsurv.data._tables._reading import read_records
-from gdsurv.data._tables._request import Request
 from gdsurv.reports._page import checked_path
 
+_NOT_CSV = (".xlsx", ".xls", ".ods", ".parquet", ".dta", ".sav", ".sas7bdat")
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-def add_file_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options that `read_file` follows."""
+def add_file_options(parser: argparse.ArgumentParser, *, for_records: bool = True) -> None:
+    """Add the options that `read_file` follows, or only those that a life table takes too."""
     add = parser.add_argument_group("reading the file; seldom needed").add_argument
     add("--sheet", metavar="NAME", help="of a workbook")
+    add("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark")
+    add("--encoding", metavar="NAME", help="if neither Unicode nor Windows-1252, as in cp1251")
+    if not for_records:
+        return
     add("--header", type=int, metavar="ROW", help="the row of names, counting from 1")
     add(
         "--delimiter",
         type=lambda text: _DELIMITERS.get(text, text),
         metavar="CHARACTER|tab|space",
     )
-    add("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark")
-    add("--encoding", metavar="NAME", help="if neither Unicode nor Windows-1252, as in cp1251")
     add(
         "--missing",
         type=_options.names,
@@ -64,6 +69,19 @@ def read_file(
     return read_records(path, request)
 
 
+def read_people(
+    options: argparse.Namespace, names: list[str], text: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Return these columns of --people. Labels give way to codes unless the column is `text`."""
+    table, codes = read_file(
+        options.people, options, names, required=names, text=text, sheet=options.sheet
+    )
+    table = table.assign(
+        **{name: codes[name] for name in names if name in codes and name not in text}
+    )
+    return Columns(table).take(np.arange(len(table)), names)
+
+
 def check_outputs(options: argparse.Namespace, read: Sequence[str], written: Sequence[str]) -> None:
     """Refuse at once a path that could not be written later, or that another option names."""
     taken: dict[Path, str] = {}
@@ -72,5 +90,9 @@ def check_outputs(options: argparse.Namespace, read: Sequence[str], written: Seq
             continue
         flag = name.upper() if name in ("file", "model") else f"--{name}"
         if name in written and checked_path(path).resolve() in taken and not path.is_char_device():
-            raise ValueError(f"{flag} would overwrite {taken[path.resolve()]}. Name another file.")
+            raise ValueError(
+                f"{flag} would overwrite {taken[path.resolve()]}. Use different files."
+            )
+        if name in ("out", "estimates") and path.suffix.lower() in _NOT_CSV:
+            raise ValueError(f"{path} would hold CSV, whatever its name. End it with .csv.")
         taken[path.resolve()] = flag

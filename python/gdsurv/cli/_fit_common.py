@@ -45,7 +45,7 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN[=VALUE]",
         help="a 0/1, true/false or yes/no column, or any column and its value for the event",
     )
-    add("--entry", metavar="COLUMN|TIME", help="the time of delayed entry")
+    add("--entry", metavar="COLUMN|DATE|TIME", help="the time of delayed entry")
     add(
         "--censored-at",
         metavar="COLUMN|DATE|TIME",

@@ -19,7 +19,7 @@ from gdsurv.cli._fit_common import (
     read_rows,
     report,
 )
-from gdsurv.cli._layouts import add_layout_options, has_own_times, read_visits
+from gdsurv.cli._layouts import add_layout_options, has_own_times, naming_subjects, read_visits
 from gdsurv.cli._tables import event_column, read_times, with_exits
 from gdsurv.data._cohorts._ids import refuse_subjects
 from gdsurv.data._cohorts._intervals import from_start_stop
@@ -95,10 +95,10 @@ def _add_time_options(parser: argparse.ArgumentParser) -> None:
     _options.add_scheme(parser)
 
 
-def _read_joint(options: argparse.Namespace, covariates: list[str]) -> pd.DataFrame:
+def _prepared(
+    table: pd.DataFrame, options: argparse.Namespace, covariates: list[str]
+) -> pd.DataFrame:
     subject, time = options.subject, options.visit_time
-    others = [*covariates, *filter(None, [options.strata]), *outcome_columns(options)]
-    table = read_visits(options, subject, [time, *options.markers], others)
     # Where both files have a column of the outcome's name, the outcomes' own is meant.
     for role in ("time", "event", "entry", "weights"):
         name, equals, value = (getattr(options, role) or "").partition("=")
@@ -134,7 +134,14 @@ def _fit_joint(options: argparse.Namespace) -> None:
         name: list(dict.fromkeys(getattr(options, name)))
         for name in ("covariates", "drift_covariates", "start_covariates")
     }
-    table = _read_joint(options, [name for names in acting.values() for name in names])
+    covariates = [name for names in acting.values() for name in names]
+    others = [*covariates, *filter(None, [options.strata]), *outcome_columns(options)]
+    table = read_visits(options, options.subject, [options.visit_time, *options.markers], others)
+    with naming_subjects(options, table, options.subject):
+        _fit_visits(_prepared(table, options, covariates), options, acting)
+
+
+def _fit_visits(table: pd.DataFrame, options: argparse.Namespace, acting: dict[str, Any]) -> None:
     causes = cause_codes(options.causes)
     y, weights = read_outcomes(table, options, causes)
     table[options.visit_time] = read_times(

@@ -10,6 +10,7 @@ from gdsurv import LAWS, LifeTable, read_life_table, read_life_tables
 from gdsurv.cli import _fit_common as common
 from gdsurv.cli import _options
 from gdsurv.cli._figures import write_figure
+from gdsurv.cli._files import add_file_options
 from gdsurv.cli._text import as_dict
 from gdsurv.data._messages import first_few
 from gdsurv.estimators._life_table._cells import LOSSES
@@ -54,6 +55,7 @@ def register(models: Any) -> None:
         help=f"default: {_PLOT}, or none with --json or --report",
     )
     picture("--no-plot", action="store_true")
+    add_file_options(parser, for_records=False)
     parser.set_defaults(run=_run)
 
 
@@ -94,10 +96,13 @@ def _read(options: argparse.Namespace) -> list[LifeTable]:
     given = {"year": options.year, "sex": options.sex}
     is_all = {k: [word.lower() for word in v or []] == ["all"] for k, v in given.items()}
     chosen = {key: None if is_all[key] else value for key, value in given.items()}
+    settings = {
+        name: getattr(options, name) for name in ("exposures", "sheet", "decimal", "encoding")
+    }
     if not any(is_all.values()) and all(len(value or "1") == 1 for value in given.values()):
         year, sex = (value and value[0] for value in given.values())
-        return [read_life_table(options.file, year, sex, exposures=options.exposures)]
-    tables = read_life_tables(options.file, **chosen, exposures=options.exposures)
+        return [read_life_table(options.file, year, sex, **settings)]
+    tables = read_life_tables(options.file, **chosen, **settings)
     for key in (key for key, value in given.items() if value is None):
         if len(found := list(dict.fromkeys(getattr(table, key) for table in tables))) > 1:
             raise ValueError(f"Choose --{key} from {first_few(found, 12)}, or give --{key} all.")
@@ -109,6 +114,8 @@ def _by_sex(constraints: dict[str, Any]) -> dict[str, Any]:
     grouped: dict[str, Any] = {}
     for name, value in constraints.items():
         sex, _, own = name.rpartition(":")
+        if sex in constraints:
+            raise ValueError(f"{sex!r} is not a parameter. Write it as in {name}.")
         (grouped.setdefault(sex, {}) if sex else grouped)[own] = value
     return grouped
 

@@ -1,21 +1,27 @@
 """From the files of a cohort, in any layout, to one row per visit."""
 
 import argparse
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from gdsurv._warnings import warn
 from gdsurv.cli import _options
 from gdsurv.cli._files import read_file
 from gdsurv.cli._tables import with_codes
 from gdsurv.data._cohorts._intervals import from_stpm
 from gdsurv.data._cohorts._long import from_long, from_tables
-from gdsurv.data._cohorts._wide import from_wide, wave_columns
-from gdsurv.data._tables._request import folded
+from gdsurv.data._cohorts._wide import from_wide, has_waves
+from gdsurv.data._messages import first_few, name_subjects
+from gdsurv.data._sheets._request import folded
 
 _LAYOUT_OF = {"waves": "wide", "wave_times": "wide", "carried": "start-stop", "constant": "long"}
 LAYOUT_OPTIONS = ("layout", "outcomes", "outcomes_sheet", *_LAYOUT_OF)
+_ROWS = re.compile(r"in data rows? (\d+(?:, \d+)*)( and [\d,]+ more)?")
 
 
 def add_layout_options(parser: argparse.ArgumentParser) -> None:
@@ -57,7 +63,7 @@ def read_visits(
 
     def is_wave(column: str, names: Sequence[str]) -> bool:
         sources = (patterns.get(name, name) for name in names)
-        return layout == "wide" and any(wave_columns([column], source) for source in sources)
+        return layout == "wide" and any(has_waves([column], source) for source in sources)
 
     table, codes = read_file(
         options.file,
@@ -72,7 +78,8 @@ def read_visits(
     table = with_codes(table, codes, options, [*measured, *waves])
     if layout == "stpm":
         table = _from_stpm(table, subject, measured[0], named)
-    elif layout == "wide":
+    table = _with_plain_ids(table, subject)
+    if layout == "wide":
         table = _from_wide(table, options, subject, measured, others)
     elif options.constant:
         table = from_long(table, options.constant, subject=subject)
@@ -86,11 +93,44 @@ def read_visits(
         text=text,
         sheet=options.outcomes_sheet,
     )
-    outcomes = with_codes(outcomes, codes, options, ())
+    outcomes = _with_plain_ids(with_codes(outcomes, codes, options, ()), subject)
     joined = from_tables(table, outcomes, subject=subject)
     # A name that both files use means the visits' for what is measured at them.
     sources = {f"{name}_visit": name for name in measured if name not in joined}
     return joined.rename(columns=sources)
+
+
+def _with_plain_ids(table: pd.DataFrame, subject: str) -> pd.DataFrame:
+    """Read 7.0 as 7, and point out ids that differ only in case: either would split a subject."""
+    if subject not in table or pd.api.types.infer_dtype(table[subject]) != "string":
+        return table
+    ids = pd.Series(table[subject].dropna().unique())
+    if alike := ids[ids.str.lower().duplicated(keep=False)].tolist():
+        warn(f"The ids {first_few(alike)} differ only in case, and count as different subjects.")
+    # Three zeros may be a thousand.
+    if not ids.str.isdigit().all() and ids.str.fullmatch(r"\d+(?:[.,]00?)?").all():
+        table[subject] = table[subject].str.replace(r"[.,]00?$", "", regex=True)
+    return table
+
+
+@contextmanager
+def naming_subjects(
+    options: argparse.Namespace, table: pd.DataFrame, subject: str
+) -> Iterator[None]:
+    """Make refusals name subjects in place of rows, if those are no longer one file's."""
+    is_reshaped = options.layout in ("wide", "stpm") or options.outcomes or options.outcomes_sheet
+
+    def subjects(rows: re.Match[str]) -> str:
+        ids = table[subject].iloc[[int(row) - 1 for row in rows[1].split(", ")]]
+        more = " and perhaps others" if rows[2] else ""
+        return f"for {name_subjects(np.asarray(ids.unique()))}{more}"
+
+    try:
+        yield
+    except ValueError as error:
+        if not is_reshaped:
+            raise
+        raise ValueError(_ROWS.sub(subjects, str(error))) from error
 
 
 def has_own_times(options: argparse.Namespace, time: str) -> bool:
@@ -113,10 +153,10 @@ def _from_wide(
 ) -> pd.DataFrame:
     time, *markers = measured
     is_timed = not has_own_times(options, time)
-    varying = [name for name in others if name not in table and wave_columns(list(table), name)]
+    varying = [name for name in others if name not in table and has_waves(list(table), name)]
     repeated = {name: name for name in [*[time] * (not is_timed), *markers, *varying]}
     repeated |= dict(options.waves)
-    if not (is_timed or wave_columns(list(table), repeated[time])):
+    if not (is_timed or has_waves(list(table), repeated[time])):
         raise ValueError(
             f"No columns such as {time}_1 give the waves' times. Name theirs with --visit-time, "
             "or give --wave-times; '--visit-time wave' takes the waves' numbers."

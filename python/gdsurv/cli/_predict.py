@@ -18,7 +18,13 @@ from gdsurv import (
 from gdsurv._typing import Floats
 from gdsurv.cli import _options
 from gdsurv.cli._files import add_file_options, check_outputs, read_file
-from gdsurv.cli._layouts import LAYOUT_OPTIONS, add_layout_options, has_own_times, read_visits
+from gdsurv.cli._layouts import (
+    LAYOUT_OPTIONS,
+    add_layout_options,
+    has_own_times,
+    naming_subjects,
+    read_visits,
+)
 from gdsurv.cli._tables import (
     add_date_options,
     is_number_option,
@@ -31,6 +37,7 @@ from gdsurv.cli._tables import (
 )
 from gdsurv.data._cohorts._intervals import without_carried
 from gdsurv.data._columns import Columns, as_numbers, as_times
+from gdsurv.data._dates import looks_like_date
 from gdsurv.data._files import write_csv
 from gdsurv.estimators._rows import RowEstimator
 from gdsurv.saving._file import Preparation, read_model
@@ -181,7 +188,7 @@ def _by_cause(incidence: Floats, causes: Iterable[Any], times: list[float]) -> l
 def _predict_joint(
     estimator: JointDiffusionSurvival, preparation: Preparation, options: argparse.Namespace
 ) -> pd.DataFrame:
-    form, structure, times = estimator._design.form, estimator._structure, options.times
+    form = estimator._design.form
     features = [*form.encoder.features, *filter(None, [form.strata])]
     subject, time, entry = str(form.subject), str(form.time), preparation.entry or "entry"
     text = text_columns(features)
@@ -194,10 +201,29 @@ def _predict_joint(
     )
     for name in (subject, time):
         Columns(table).position(name)
-    parts = [table[[subject, time]].copy()]
+    with naming_subjects(options, table, subject):
+        ready = _prepared(table.copy(), estimator, preparation, options)
+        if options.cohort:
+            return _project(estimator, ready, preparation, options)
+        return pd.concat([table[[subject, time]], *_forecasts(estimator, ready, options)], axis=1)
+
+
+def _prepared(
+    table: pd.DataFrame,
+    estimator: JointDiffusionSurvival,
+    preparation: Preparation,
+    options: argparse.Namespace,
+) -> pd.DataFrame:
+    """Do to the visits what the fit did to its own."""
+    form = estimator._design.form
+    subject, time, entry = str(form.subject), str(form.time), preparation.entry or "entry"
     take_logarithms(table, preparation.log, preparation.log)
     waits = estimator._enters_before_visits
-    if waits and entry not in table and not is_number_option(table, entry):
+    if (
+        waits
+        and entry not in table
+        and not (is_number_option(table, entry) or looks_like_date(entry))
+    ):
         raise ValueError(
             f"In the fit, subjects entered before their first visit, so the file needs the "
             f"column {entry!r}. Where entry is the first visit, repeat its time."
@@ -207,12 +233,14 @@ def _predict_joint(
     entries = {"entry": read_entry(table, entry, preparation.time_divisor)} if waits else {}
     table[time] = read_times(table, time, preparation.time_divisor, allow_missing=True)
     table = table.assign(**entries)
-    if options.carried:
-        table = without_carried(table, subject, time, options.carried)
-    if options.cohort:
-        return _project(estimator, table, preparation, options)
+    return without_carried(table, subject, time, options.carried)
 
-    parts.append(_by_time("survival", estimator.predict_survival(table, times), times))
+
+def _forecasts(
+    estimator: JointDiffusionSurvival, table: pd.DataFrame, options: argparse.Namespace
+) -> list[pd.DataFrame]:
+    structure, times = estimator._structure, options.times
+    parts = [_by_time("survival", estimator.predict_survival(table, times), times)]
     if structure.causes:
         incidence = estimator.predict_cumulative_incidence(table, times)
         parts += _by_cause(incidence, structure.causes, times)
@@ -228,7 +256,7 @@ def _predict_joint(
             ]
     if options.states or options.smooth:
         parts.append((estimator.smooth if options.smooth else estimator.filter)(table).to_frame())
-    return pd.concat(parts, axis="columns")
+    return parts
 
 
 def _project(

@@ -8,11 +8,10 @@ import pandas as pd
 
 from gdsurv import DiffusionModel
 from gdsurv.cli import _options
-from gdsurv.cli._files import check_outputs
+from gdsurv.cli._files import add_file_options, check_outputs, read_people
 from gdsurv.cli._simulate_saved import simulate_saved
-from gdsurv.data._columns import Columns, as_numbers
+from gdsurv.data._columns import as_numbers
 from gdsurv.data._files import write_csv
-from gdsurv.data._tables._reading import read_table
 
 _MODEL_OF_1986 = {
     "a0": 0.02,
@@ -58,7 +57,7 @@ def register(commands: Any) -> None:
 
 
 def add_coef(parser: argparse.ArgumentParser) -> None:
-    """Add the effects that `read_people` reads, beside the command's own --people."""
+    """Add the effects that `read_covariates` reads from --people, and how to read that file."""
     parser.add_argument(
         "--coef",
         type=_options.assignments,
@@ -66,6 +65,7 @@ def add_coef(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=EFFECT,...",
         help="effects on the log hazard of columns in --people",
     )
+    add_file_options(parser)
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -81,15 +81,16 @@ def read_model(options: argparse.Namespace) -> DiffusionModel:
     return DiffusionModel(**{name: getattr(options, name) for name in _MODEL_OF_1986})
 
 
-def read_people(options: argparse.Namespace) -> pd.DataFrame | None:
+def read_covariates(options: argparse.Namespace) -> pd.DataFrame | None:
     """Return the columns of --people that --coef names, if those were given."""
     if (options.people is None) != (options.coef is None):
         raise ValueError("Give --people and --coef together: the covariates and their effects.")
     if options.people is None:
         return None
-    table = Columns(read_table(options.people, [name for name, _ in options.coef]))
-    columns = {name: as_numbers(table[name], f"Column {name!r}") for name, _ in options.coef}
-    return pd.DataFrame(columns, index=range(table.n_rows))
+    table = read_people(options, list(dict(options.coef)))
+    return table.assign(
+        **{name: as_numbers(table[name], f"Column {name!r}") for name in dict(options.coef)}
+    )
 
 
 def _run(options: argparse.Namespace) -> None:
@@ -102,7 +103,7 @@ def _run(options: argparse.Namespace) -> None:
                 raise ValueError(f"--{name} cannot go with --model, which has its own.")
         write_csv(simulate_saved(options), options.out)
         return
-    people, model = read_people(options), read_model(options)
+    people, model = read_covariates(options), read_model(options)
     table = model.simulate(
         options.n if people is None else len(people),
         horizon=options.horizon,

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from gdsurv import JointDiffusionSurvival
+from gdsurv.cli._files import read_people
 from gdsurv.cli._tables import take_logarithms, text_columns
 from gdsurv.data._columns import Columns
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._messages import first_few
-from gdsurv.data._tables._reading import read_table
 from gdsurv.estimators._rows import RowEstimator
 from gdsurv.models._recruits import observation_window, read_count
 from gdsurv.saving._file import read_model
@@ -49,7 +49,7 @@ def _people(options: argparse.Namespace, encoder: Encoder) -> pd.DataFrame:
         if labels:
             raise ValueError(f"Give each person's {first_few(labels)} in --people FILE.")
         return pd.DataFrame(index=range(read_count(options.n, 100, "Simulate fewer people.")))
-    return read_table(options.people, labels, text=text_columns(encoder.features))
+    return read_people(options, labels, text_columns(encoder.features))
 
 
 def _lives(estimator: Any, people: pd.DataFrame, options: argparse.Namespace) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import pandas as pd
 
 import gdsurv as gd
 from gdsurv.cli import _options, _simulate
+from gdsurv.cli._files import check_outputs
 from gdsurv.cli._fit_common import add_constraints, constraints
 from gdsurv.data._files import write_csv
 from gdsurv.models._laws._catalogue import PIECEWISE, law_name
@@ -144,8 +145,8 @@ def _first_exit(options: argparse.Namespace) -> None:
 
 
 def _run(options: argparse.Namespace, model: Any, estimator: Any, simulate: dict[str, Any]) -> None:
-    _check_files(options)
-    people = _simulate.read_people(options) if "people" in options else None
+    check_outputs(options, ("people",), ("checkpoint", "out", "estimates"))
+    people = _simulate.read_covariates(options) if "people" in options else None
     simulate = simulate | {"n_threads": options.threads}
     limits = {name: given or None for name, given in constraints(options).items()}
     result = gd.study(
@@ -176,16 +177,3 @@ def _with_people(simulate: dict[str, Any], people: pd.DataFrame, coef: dict[str,
         return simulate | {"covariates": drawn, "coef": coef}
 
     return arguments
-
-
-def _check_files(options: argparse.Namespace) -> None:
-    """Refuse now what could not be written when the study ends."""
-    given = (getattr(options, name, None) for name in ("out", "estimates", "checkpoint", "people"))
-    paths = [path.resolve() for path in given if path is not None]
-    if len(set(paths)) < len(paths):
-        raise ValueError("--out, --estimates, --checkpoint and --people must be different files.")
-    for path in filter(None, (options.out, options.estimates)):
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"Cannot write {path}. Name a file in a folder that exists.")
-        if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet"):
-            raise ValueError(f"{path} would hold CSV, whatever its name. End it with .csv.")

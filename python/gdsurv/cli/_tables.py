@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from gdsurv._typing import Floats
+from gdsurv._warnings import warn
 from gdsurv.data._columns import Columns, as_numbers
 from gdsurv.data._covariates import Feature
 from gdsurv.data._dates import DAYS_IN, dates_to_times, looks_like_date
 from gdsurv.data._messages import refuse_rows
+from gdsurv.data._sheets._numbers import PLAIN
 
-_NUMBER = re.compile(r"\d+\.?\d*")
+_COMPACT_DATE = re.compile(r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
 
 
 def add_date_options(parser: argparse.ArgumentParser) -> None:
@@ -45,6 +47,7 @@ def with_times(
     if divisor != 1:
         raise ValueError("--time-divisor cannot go with dates, which become years. See --unit.")
     columns = [name for name in names if name and not is_number_option(table, name)]
+    table = table.assign(**{it: it for it in columns if it not in table and looks_like_date(it)})
     unit: Any = options.unit or "years"
     return dates_to_times(table, columns, options.since, unit=unit, format=options.dates)
 
@@ -73,7 +76,7 @@ def with_exits(
 
 def is_number_option(table: pd.DataFrame, text: str) -> bool:
     """Tell whether an option gives one time for everyone, and not a column."""
-    return text not in table and _NUMBER.fullmatch(text) is not None
+    return text not in table and re.fullmatch(PLAIN, text) is not None
 
 
 def read_entry(table: pd.DataFrame, text: str, divisor: float) -> Floats:
@@ -131,9 +134,11 @@ def read_times(
     if not 0 < divisor < np.inf:
         raise ValueError(f"--time-divisor must be positive, not {divisor:g}.")
     column = Columns(table)[name]
+    remedy = "Add --birth COLUMN for ages, or --since COLUMN for the time since entry."
     if column.dtype.kind in "OM" and any(map(looks_like_date, column.dropna().iloc[:1])):
-        raise ValueError(
-            f"Column {name!r} holds dates. Add --birth COLUMN for ages, or --since COLUMN for the "
-            "time since entry."
-        )
-    return as_numbers(column, f"Column {name!r}", allow_missing=allow_missing) / divisor
+        raise ValueError(f"Column {name!r} holds dates. {remedy}")
+    times = as_numbers(column, f"Column {name!r}", allow_missing=allow_missing)
+    first = {f"{time:.15g}" for time in times[:50] if not np.isnan(time)}
+    if len(first) > 3 and all(map(_COMPACT_DATE.fullmatch, first)):
+        warn(f"Column {name!r} seems to hold dates, such as {min(first)}. {remedy}")
+    return times / divisor

@@ -19,18 +19,18 @@ _ORDERS = ("dmy", "mdy")
 _DAY_ZERO = {"excel": "1899-12-30", "excel1904": "1904-01-01", "stata": "1960-01-01"}
 _DAY_ZERO |= {"sas": "1960-01-01", "unix": "1970-01-01"}
 _MONTHS = (
-    "january januar janvier enero gennaio januari jänner",
-    "february februar février febrero febbraio februari",
-    "march märz mrz mars marzo maart mrt",
+    "january januar janvier enero gennaio januari janeiro jänner",
+    "february februar février febrero febbraio februari fevereiro",
+    "march märz mrz mars marts marzo março maart mrt",
     "april avril abril aprile",
-    "may mai mayo maggio mei",
-    "june juni juin junio giugno",
-    "july juli juillet julio luglio",
-    "august août agosto augustus",
-    "september septembre septiembre settembre",
-    "october oktober octobre octubre ottobre",
-    "november novembre noviembre",
-    "december dezember décembre diciembre dicembre",
+    "may mai maio maj mayo maggio mei",
+    "june juni juin junio junho giugno",
+    "july juli juillet julio julho luglio",
+    "august août agosto augusti augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember desember décembre diciembre dicembre dezembro",
 )
 _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[ T][0-9]{2}:[0-9]{2}.*)?"
 _CLOCK = re.compile(r"(?:[ t:]|, )(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
@@ -64,8 +64,8 @@ def dates_to_times(
     format : str, optional
         "dmy" or "mdy", needed for a column such as 01/02/2020 in which no day is over 12. For
         numbers of days, whose count they are: "excel", "excel1904", "stata", "sas" or "unix".
-        Or a pattern for ``strptime``, such as "%d/%m/%y". Dates that are stored as such, or
-        written as 2020-02-01, need none.
+        Or a pattern for ``strptime``, such as "%d/%m/%y"; a year of two digits is then the
+        latest that is not after this one. Dates stored as such, or as 2020-02-01, need none.
 
     Returns
     -------
@@ -147,14 +147,23 @@ def _days_of_texts(texts: pd.Series[str], name: str, form: str | None) -> Floats
 
     def read(chosen: pd.Series[str], pattern: str) -> None:
         dates = pd.to_datetime(chosen, format=pattern, errors="coerce", utc=True)
+        if "%y" in pattern:
+            # strptime would put a birth in 1950 at 2050.
+            is_ahead = dates.dt.year > datetime.date.today().year
+            dates = dates.mask(is_ahead, dates - pd.DateOffset(years=100))
         days[chosen.index] = _days_of_dates(dates)
 
     if form in _DAY_ZERO:
         counts = pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-        days[:] = np.where(np.isinf(counts), np.nan, counts)
+        # Excel's day 0 is what a formula makes of an empty cell.
+        is_void = np.isinf(counts) | ((counts == 0) & (form == "excel"))
+        days[:] = np.where(is_void, np.nan, counts)
         days += np.datetime64(_DAY_ZERO[form]).astype(int)
     elif form and "%" in form:
-        read(texts, form)
+        # Stored as a number, 01021950 has lost its zero, and would be read as the 10th.
+        is_digits = re.fullmatch("(?:%[dmyY])+", form)
+        width = len(form) + 2 * form.count("Y")
+        read(texts.mask(texts.str.len() == width - 1, "0" + texts) if is_digits else texts, form)
     is_iso = np.isnan(days) & texts.str.fullmatch(_ISO).to_numpy(dtype=bool)
     read(texts[is_iso], "ISO8601")
     if form and "%" in form:
@@ -163,7 +172,7 @@ def _days_of_texts(texts: pd.Series[str], name: str, form: str | None) -> Floats
     if short := [texts[at] for at, parts in split.items() if parts[0] < 100]:
         raise ValueError(
             f"{name} has years of two digits ({first_few(short)}). Write all four, or state the "
-            f"pattern {_STATE}, such as '%d/%m/%y', in which 69 to 99 are 1969 to 1999."
+            f"pattern {_STATE}, such as '%d/%m/%y', if all are within the last 100 years."
         )
     open_pairs = {texts[at]: parts[1:3] for at, parts in split.items() if not parts[4]}
     _refuse_half_converted(texts[is_iso], open_pairs, name)

@@ -25,7 +25,8 @@ def write_csv(table: pd.DataFrame, path: Path | None) -> None:
     if path is None:
         table.to_csv(sys.stdout, index=False, lineterminator="\n")
     else:
-        write_whole(path, lambda target: table.to_csv(target, index=False))
+        delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+        write_whole(path, lambda target: table.to_csv(target, sep=delimiter, index=False))
 
 
 def _inert(column: pd.Series[Any]) -> pd.Series[Any]:

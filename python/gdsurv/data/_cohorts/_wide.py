@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -16,7 +17,7 @@ from gdsurv.data._cohorts._ids import read_ids, refuse_subjects
 from gdsurv.data._columns import Columns, as_frame, as_list, as_times
 from gdsurv.data._messages import first_few
 
-_SUFFIX = r"[_. ]?(?:wave|visit|year|month|[wvtym])?[_ ]?([0-9]+(?:\.[0-9]+)?)"
+_SUFFIX = r"[_. ]?(?P<word>wave|visit|year|month|[wvtym])?[_ ]?(?P<wave>[0-9]+(?:\.[0-9]+)?)"
 
 
 def from_wide(
@@ -63,7 +64,7 @@ def from_wide(
     )
     if not given:
         raise ValueError("Name at least one thing that has a column for each wave.")
-    found = {name: _columns_of(frame, name, source) for name, source in given.items()}
+    found = _columns_by_wave(frame, given)
     taken = [column for columns in found.values() for column in columns.values()]
     if twice := [column for column in dict.fromkeys(taken) if taken.count(column) > 1]:
         raise ValueError(f"Two names claim {first_few(twice)}. Give each a pattern with *.")
@@ -90,37 +91,76 @@ def from_wide(
         when["visit_time"] = as_times(times)
         if len(when["visit_time"]) != len(waves):
             raise ValueError(f"Give one time for each of the waves {first_few(waves, 20)}.")
+        _refuse_turn_of_century(found)
     known = {name: np.where(attended[rows, at], each[at], np.nan) for name, each in when.items()}
     parts = [fixed.iloc[rows], pd.DataFrame(known), visits.iloc[at * len(frame) + rows]]
     return pd.concat([part.reset_index(drop=True) for part in parts], axis="columns")
 
 
-def wave_columns(columns: Sequence[Hashable], source: str) -> list[tuple[float, Hashable]]:
-    """Return the wave and the name of each column that a stem or a pattern finds."""
+def _matches(columns: Sequence[Hashable], source: str) -> dict[Hashable, re.Match[str]]:
     before, star, after = map(re.escape, source.partition("*"))
-    pattern = f"{before}([0-9]+){after}" if star else before + _SUFFIX
-    matches = ((re.fullmatch(pattern, str(name), re.IGNORECASE), name) for name in columns)
-    return [(float(match[1]), name) for match, name in matches if match]
+    pattern = f"{before}(?P<word>)(?P<wave>[0-9]+){after}" if star else before + _SUFFIX
+    matches = {name: re.fullmatch(pattern, str(name), re.IGNORECASE) for name in columns}
+    return {name: match for name, match in matches.items() if match}
 
 
-def _columns_of(
-    frame: pd.DataFrame, name: str, source: str | Sequence[Hashable]
-) -> dict[float, Hashable]:
-    if not isinstance(source, str):
-        for column in source:
-            Columns(frame).position(column)
-        return dict(enumerate(source, 1))
-    pairs = wave_columns(list(frame.columns), source)
-    if not pairs:
+def has_waves(columns: Sequence[Hashable], source: str) -> bool:
+    """Tell whether a stem or a pattern finds any of these columns."""
+    return bool(_matches(columns, source))
+
+
+def _columns_by_wave(
+    frame: pd.DataFrame, given: Mapping[str, str | Sequence[Hashable]]
+) -> dict[str, dict[float, Hashable]]:
+    """Find the numbered columns. Those that are listed are of the same waves, in order."""
+    found = {name: _numbered(frame, name, it) for name, it in given.items() if isinstance(it, str)}
+    waves: Sequence[float] = sorted({wave for columns in found.values() for wave in columns})
+    for name, listed in given.items():
+        if name not in found:
+            for column in listed:
+                Columns(frame).position(column)
+            waves = waves or range(1, len(listed) + 1)
+            if len(listed) != len(waves):
+                raise ValueError(
+                    f"{name!r} has {len(listed)} columns for the waves {first_few(waves, 20)}. "
+                    "List one for each, adding an empty column where it was not measured."
+                )
+            found[name] = dict(zip(waves, listed, strict=True))
+    return {name: found[name] for name in given}
+
+
+def _numbered(frame: pd.DataFrame, name: str, source: str) -> dict[float, Hashable]:
+    matches = _matches(list(frame.columns), source)
+    if not matches:
         raise ValueError(
             f"No column is named for {source!r} and a wave, as {name}_1 would be; "
             f"the columns are {first_few(list(frame.columns), 30)}."
         )
-    by_wave = dict(pairs)
-    for wave, column in pairs:
-        if by_wave[wave] != column:
-            raise ValueError(f"{column!r} and {by_wave[wave]!r} are the same wave. Remove one.")
+    # Wave 0 is the start in any unit.
+    units = {
+        (it["word"] or " ")[0].lower(): own for own, it in matches.items() if float(it["wave"])
+    }
+    if len(units) > 1 and units.keys() & {"y", "m"}:
+        raise ValueError(
+            f"{first_few(list(units.values()))} number their waves in different units. "
+            "Rename them, in one unit."
+        )
+    by_wave: dict[float, Hashable] = {}
+    for column, match in matches.items():
+        if (other := by_wave.setdefault(float(match["wave"]), column)) != column:
+            raise ValueError(f"{other!r} and {column!r} are the same wave. Remove one.")
     return by_wave
+
+
+def _refuse_turn_of_century(found: Mapping[str, Mapping[float, Hashable]]) -> None:
+    """Refuse bmi98 before bmi00, which the waves' numbers would put in the wrong order."""
+    for columns in found.values():
+        for (wave, column), (later, other) in itertools.pairwise(columns.items()):
+            if later + 50 < wave < 100 and re.search(r"(?<!\d)[01]\d(?!\d)", str(other)):
+                raise ValueError(
+                    f"{column!r} comes before {other!r}, but has the higher number. "
+                    "If these are years, write all four digits."
+                )
 
 
 def _stacked(

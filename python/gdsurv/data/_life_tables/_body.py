@@ -10,12 +10,9 @@ from gdsurv.data._life_tables._ages import read_age
 from gdsurv.data._life_tables._titles import Labels, as_line, calendar_year, is_note, title_labels
 from gdsurv.data._life_tables._words import words
 from gdsurv.data._sheets._numbers import is_missing, is_number
-from gdsurv.data._sheets._sheet import Cell, Sheet, as_text
+from gdsurv.data._sheets._sheet import TOTAL, Cell, Sheet, as_text
 
-_TOTAL = re.compile(
-    r"(?:grand |sub ?)?(?:tot(?:als?|ale|aal|alt)?|sum|summe|all|mean|average|insgesamt|gesamt"
-    r"|zusammen|ensemble|tous|todas las edades)(?: all)?(?: ages)?"
-)
+_TOTAL = re.compile(rf"(?:{TOTAL}|tot|all|ensemble|tous|todas las edades)(?: all)?(?: ages)?")
 _BEYOND_ANY_AGE = 200
 
 

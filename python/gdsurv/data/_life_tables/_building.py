@@ -7,12 +7,21 @@ from typing import Any
 import numpy as np
 
 from gdsurv._typing import Floats
+from gdsurv._warnings import warn
 from gdsurv.data._life_tables._ages import Ages, read_age, read_ages, refuse_ages
 from gdsurv.data._life_tables._agreement import following
 from gdsurv.data._life_tables._completion import FEW_SURVIVORS
 from gdsurv.data._life_tables._draft import Column, Draft
 from gdsurv.data._life_tables._measures import Measured, settle
-from gdsurv.data._sheets._numbers import SHARES, decimal_marks, read_number
+from gdsurv.data._messages import first_few
+from gdsurv.data._sheets._numbers import (
+    decimal_marks,
+    is_error,
+    is_share,
+    may_be_zero,
+    read_number,
+    warn_if_half_converted,
+)
 
 # A central rate above 1 before this age was multiplied by something.
 _OLD_AGE = 80
@@ -66,7 +75,10 @@ def draft_ages(draft: Draft) -> Ages:
 def draft_numbers(draft: Draft) -> list[Measured]:
     """Read a draft's columns as numbers, in the order of its rows."""
     marks = decimal_marks([column.cells for column in draft.columns], draft.delimiter)
-    return [_numbers(*pair, draft.rows) for pair in zip(draft.columns, marks, strict=True)]
+    return [
+        _numbers(column, draft.decimal or mark, draft.rows)
+        for column, mark in zip(draft.columns, marks, strict=True)
+    ]
 
 
 def _numbers(column: Column, mark: str | None, rows: list[int]) -> Measured:
@@ -78,12 +90,24 @@ def _numbers(column: Column, mark: str | None, rows: list[int]) -> Measured:
             # The last width is written in many ways, and none is needed.
             if heading.measure != "width":
                 raise ValueError(f"In row {rows[at]}, under {heading.text!r}, {error}") from None
-    signed = np.array([str(cell).endswith(tuple(SHARES)) for cell in column.cells])
+    _check_cells(column)
+    signed = np.array(list(map(is_share, column.cells)))
     if signed.any():
         # A cell with its own sign is a fraction already.
         values = np.where(signed, values, values / (heading.scale or 1.0))
         heading = heading._replace(scale=1.0)
     return Measured(heading, values)
+
+
+def _check_cells(column: Column) -> None:
+    """Point out marks that may not mean "missing", and numbers that may be spoilt."""
+    heading, texts = column.heading, [cell for cell in column.cells if isinstance(cell, str)]
+    # Under a rate, a dash is the usual mark for the open interval.
+    is_count = heading.measure in ("deaths", "dx")
+    if marks := [it for it in texts if is_error(it) or (is_count and may_be_zero(it))]:
+        warn(f"Under {heading.text!r}, {first_few(sorted(set(marks)))} is read as missing.")
+    stored = (cell for cell in column.cells if not isinstance(cell, str))
+    warn_if_half_converted(stored, texts, f"Under {heading.text!r}")
 
 
 def _implied_scale(name: str, columns: dict[str, Floats], ages: Ages) -> float:

@@ -66,7 +66,8 @@ def choose_one(drafts: Sequence[Draft], year: object, sex: object) -> Draft:
         )
     raise ValueError(
         f"It holds {len(chosen):,} tables that year and sex do not tell apart: "
-        f"{first_few([draft.place for draft in chosen])}. Keep one, or use read_life_tables."
+        f"{first_few([draft.place for draft in chosen])}. Keep one, name its sheet "
+        "(--sheet), or use read_life_tables."
     )
 
 

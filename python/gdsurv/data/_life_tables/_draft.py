@@ -32,6 +32,8 @@ class Draft:
     has_unread: bool = False
     # Whether its values stop before the ages do.
     is_cut: bool = False
+    # The decimal mark, if the caller has stated it.
+    decimal: str | None = None
 
     @property
     def measures(self) -> set[str | None]:

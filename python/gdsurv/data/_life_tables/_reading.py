@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from gdsurv._warnings import about, warn
 from gdsurv.data._life_tables._building import table_arguments
@@ -21,6 +21,7 @@ from gdsurv.data._life_tables._table import LifeTable
 from gdsurv.data._life_tables._titles import Labels, sexes_named
 from gdsurv.data._messages import first_few
 from gdsurv.data._sheets._opening import open_sheets, reading
+from gdsurv.data._sheets._request import Request
 
 _File: TypeAlias = str | os.PathLike[str]
 
@@ -31,6 +32,9 @@ def read_life_table(
     sex: str | None = None,
     *,
     exposures: _File | None = None,
+    sheet: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
 ) -> LifeTable:
     """Read one life table from a file, as its publisher ships it.
 
@@ -50,6 +54,10 @@ def read_life_table(
     exposures : path, optional
         The exposures for a file of deaths, in person-years. By default, the file beside it whose
         name has "Exposures" in place of "Deaths".
+    sheet : str, optional
+        The only sheet of a workbook to read; by default all.
+    decimal, encoding : str, optional
+        As for `read_table`.
 
     Returns
     -------
@@ -69,7 +77,8 @@ def read_life_table(
     read_life_tables : Every matching table in a file.
     LifeTable.from_frame : The same rules for a frame.
     """
-    return _read(path, exposures, lambda drafts: [choose_one(drafts, year, sex)])[0]
+    request = Request(sheet=sheet, decimal=decimal, encoding=encoding)
+    return _read(path, exposures, request, lambda drafts: [choose_one(drafts, year, sex)])[0]
 
 
 def read_life_tables(
@@ -78,6 +87,9 @@ def read_life_tables(
     sex: str | Iterable[str] | None = None,
     *,
     exposures: _File | None = None,
+    sheet: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
 ) -> list[LifeTable]:
     """Read every matching life table from a file.
 
@@ -89,7 +101,7 @@ def read_life_tables(
         The years or periods to read; by default all.
     sex : str or list of str, optional
         The sexes to read; by default all. Each must be there for each year that is named.
-    exposures : path, optional
+    exposures, sheet, decimal, encoding
         As for `read_life_table`.
 
     Returns
@@ -105,22 +117,23 @@ def read_life_tables(
             warn(f"Year and sex do not tell these tables apart; in order: {first_few(alike, 20)}.")
         return chosen
 
-    return _read(path, exposures, choose)
+    return _read(path, exposures, Request(sheet=sheet, decimal=decimal, encoding=encoding), choose)
 
 
 def _read(
     path: _File | Sequence[_File],
     exposures: _File | None,
+    request: Request,
     choose: Callable[[list[Draft]], list[Draft]],
 ) -> list[LifeTable]:
     files = _files(path, exposures)
     hints = [files[0].stem] if len(files) == 1 else ["deaths", "exposure"]
-    drafts = [draft for pair in zip(files, hints, strict=True) for draft in _drafts(*pair)]
+    drafts = [draft for pair in zip(files, hints, strict=True) for draft in _drafts(*pair, request)]
     if len(files) == 1 and drafts:
         if all(map(lacks_exposure, drafts)) and (other := sibling(files[0], "death", "exposure")):
-            drafts += _drafts(other, "exposure")
+            drafts += _drafts(other, "exposure", request)
         elif all(map(is_exposure, drafts)) and (other := sibling(files[0], "exposure", "death")):
-            drafts += _drafts(other, "deaths")
+            drafts += _drafts(other, "deaths", request)
     with about(" and ".join(map(str, files))):
         exposed = [draft for draft in drafts if is_exposure(draft)]
         others = [draft for draft in drafts if not is_exposure(draft)]
@@ -141,15 +154,16 @@ def _files(path: Any, exposures: Any) -> list[Path]:
     return [Path(it).expanduser() for it in given]
 
 
-def _drafts(path: Path, hint: str) -> list[Draft]:
+def _drafts(path: Path, hint: str, request: Request) -> list[Draft]:
     with reading(path):
-        content = open_sheets(path)
+        content = open_sheets(path, request)
         if not isinstance(content, list):
             return xtbml_drafts(content)
         drafts = []
         for sheet in content:
             with about(f"sheet {sheet.name!r}") if sheet.name else nullcontext():
                 drafts += export_drafts(sheet) if is_export(sheet) else find_drafts(sheet, hint)
+    drafts = [replace(draft, decimal=request.decimal) for draft in drafts]
     # A year in a file's name is as often that of its download, so only the sex is taken.
     if len(named := sexes_named(path.stem)) == 1 and not any(it.labels.sex for it in drafts):
         labels = Labels(sex=named.pop())

@@ -18,7 +18,7 @@ def last_place(values: Floats) -> Floats:
 
 def _unit(values: Floats) -> float:
     """Return the largest power of ten, up to 1, of which all the values are multiples."""
-    for decimals in range(_FINEST):
-        if np.allclose(values, np.round(values, decimals), rtol=1e-13, atol=0):
-            return 10.0**-decimals
-    return 10.0**-_FINEST
+    scales = 10.0 ** np.arange(_FINEST)[:, None]
+    with np.errstate(over="ignore"):
+        is_multiple = np.abs(np.rint(values * scales) / scales - values) <= 1e-13 * values
+    return 10.0 ** -int(np.append(is_multiple.all(axis=1), True).argmax())

@@ -21,6 +21,12 @@ def widened(column: pd.Series[Any]) -> pd.Series[Any]:
     return pd.Series(values.astype(str).astype(float)[codes])
 
 
+def with_named_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """Make columns of an index's named levels, and drop the others."""
+    named = [name for name in frame.index.names if name and name not in frame.columns]
+    return (frame.reset_index(named) if named else frame).reset_index(drop=True)
+
+
 def frame_as_sheet(frame: Table) -> Sheet:
     """Lay out a frame's names above its values. A named index counts among the columns."""
     if not isinstance(frame, pd.DataFrame):
@@ -30,8 +36,7 @@ def frame_as_sheet(frame: Table) -> Sheet:
             )
         table = Columns(frame)
         frame = pd.DataFrame({name: table[name] for name in table.names})
-    if named := [name for name in frame.index.names if name and name not in frame.columns]:
-        frame = frame.reset_index(named)
+    frame = with_named_index(frame)
     header = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
     columns = [widened(column) for _, column in frame.items()]
     rows = [*header, *zip(*columns, strict=True)]

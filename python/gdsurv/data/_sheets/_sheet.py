@@ -15,6 +15,16 @@ from gdsurv.data._sheets._limits import check_shape
 
 # A number only where the source stored one. An empty cell is "".
 Cell: TypeAlias = str | float
+# What heads a row that sums up the others.
+TOTAL = (
+    r"(?:grand |sub[- ]?)?(?:tot(?:als?|ale|aal|alt|aux)(?: g.n.ral| complessivo| geral)?"
+    r"|eindtotaal|sums?|summe|somme|suma|soma|insgesamt|gesamt(?:ergebnis|summe)?|zusammen"
+    r"|mean|average|median|mittelwert|moyenne)"
+)
+
+
+class Share(float):
+    """A stored fraction that is shown as a percentage, so no heading's unit applies to it."""
 
 
 @dataclass(frozen=True)

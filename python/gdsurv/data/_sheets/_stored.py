@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdsurv.data._sheets._frames import widened
+from gdsurv.data._sheets._frames import widened, with_named_index
 from gdsurv.data._sheets._libraries import library, refusing_damage
 from gdsurv.data._sheets._limits import check_bytes, check_shape
 
@@ -77,8 +77,7 @@ def _parquet(parquet: Any, data: bytes) -> Stored:
     if table.num_rows != file.metadata.num_rows:
         raise ValueError("rows are missing")
     frame = table.to_pandas(date_as_object=False, integer_object_nulls=True, use_threads=False)
-    named = [name for name in frame.index.names if name and name not in frame.columns]
-    return Stored((frame.reset_index(named) if named else frame).reset_index(drop=True))
+    return Stored(with_named_index(frame))
 
 
 def _stata(data: bytes) -> Stored:

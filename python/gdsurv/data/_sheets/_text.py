@@ -1,64 +1,53 @@
-"""Text files, in any usual encoding and with any usual delimiter."""
+"""Splitting text at any usual delimiter."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
 import statistics
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from typing import Any
 
-from gdsurv._warnings import warn
 from gdsurv.data._sheets._limits import check_shape, check_sheet_cells
 from gdsurv.data._sheets._numbers import is_number
 from gdsurv.data._sheets._sheet import Cell, Sheet, padded
 
-# UTF-32's mark begins with UTF-16's.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 # From the least likely to be there for another reason to the most.
 _DELIMITERS = "\t;|, "
 _SAMPLED_LINES = 400
 _SAMPLED_LENGTH, _SAMPLED_FIELDS = 4000, 40
 _TWO_NUMBERS = re.compile(r"\d[\s;|]+\d")
-# Western words seldom have three accents in a row, and never a byte that is not defined.
-_OTHER_SCRIPT = re.compile(r"[^\0-\x7f]{3,20}|\ufffd")
+_WRAPPED = re.compile(r'"(?:[^"\n]|"")*"')
 _WORD = re.compile(r'"[^"]*"|(?:(?i:under|<) )?\S+(?: (?:and|or) [a-z]+| \+(?!\S))?')
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
-    """Read bytes as UTF-8, -16 or -32, or else as `encoding` or Windows-1252."""
-    wide = next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    if wide is None and max(even, odd) > len(data[:2000]) / 4:
-        wide = "utf-16-be" if even > odd else "utf-16-le"
-    stated = wide or (None if data.startswith(codecs.BOM_UTF8) else encoding)
-    try:
-        text, is_guess = data.decode(stated or "utf-8"), False
-    except LookupError:
-        raise ValueError(f"{encoding!r} is not an encoding. Give one such as 'cp1250'.") from None
-    except UnicodeError:
-        if stated:
-            raise ValueError(f"It is not valid {stated.upper()} text. Save it again.") from None
-        text, is_guess = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
-    text = text.rstrip("\0\x1a")
-    if any(chr(code) in text for code in range(9)):
-        raise ValueError(
-            "It is neither text nor an Excel, Parquet, Stata, SAS or SPSS file. Save it as CSV."
-        )
-    if is_guess and (odd_word := _OTHER_SCRIPT.search(text)):
-        warn(
-            f"It is not UTF-8, and as Windows-1252 it has {odd_word[0]!r}. If that is wrong, save "
-            "it as UTF-8, or state its encoding (--encoding)."
-        )
-    text = text.replace("\ufeff", "").replace("\u200b", "")
-    if "\r" not in text:
+def unwrapped(text: str) -> str:
+    """Undo the quotes that a spreadsheet puts around whole lines, which it took for one cell."""
+    first = text[:_SAMPLED_LENGTH].split("\n")[:-1]
+    if len(first) < 2 or not any(map(_WRAPPED.fullmatch, first)):
         return text
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    bare = [line[1:-1].replace('""', '"') if _WRAPPED.fullmatch(line) else line for line in first]
+    if not are_records(bare):
+        return text
+    return re.sub(rf"(?m)^{_WRAPPED.pattern}$", lambda it: it[0][1:-1].replace('""', '"'), text)
+
+
+def are_records(lines: Sequence[str]) -> bool:
+    """Tell whether the cells of one column are each a whole row of a table, header and all."""
+    lines = list(filter(None, lines))
+    for delimiter in "\t;,":
+        widths = {len(row) for row in _split("\n".join(lines), delimiter)}
+        if len(widths) == 1 and widths != {1}:
+            # "Weight, kg" over "70,5" is one column.
+            return ", " not in lines[0] or ", " in lines[-1]
+    return False
+
+
+def row_reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Any:
+    """Return a reader of delimited lines."""
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
 def split_text(text: str) -> Sheet:
@@ -67,7 +56,22 @@ def split_text(text: str) -> Sheet:
     lines = text.split("\n")
     delimiter = find_delimiter(lines[:: 1 + len(lines) // _SAMPLED_LINES]) or " "
     check_sheet_cells(len(lines) + text.count(delimiter))
-    return Sheet(padded(_split(text, delimiter)), delimiter=delimiter)
+    rows = _split(_with_row_names_headed(text, delimiter), delimiter)
+    return Sheet(padded(rows), delimiter=delimiter)
+
+
+def _with_row_names_headed(text: str, delimiter: str) -> str:
+    """Head the column that R leaves without a name, if it is quoted or counts the rows."""
+    lines = text[:_SAMPLED_LENGTH].replace("\t", delimiter).split("\n")[:-1]
+    rows = list(row_reader((line.strip(" ") for line in lines), delimiter))
+    if len(rows) < 3 or not all(len(row) == len(rows[0]) + 1 for row in rows[1:]):
+        return text
+    counts_up = all(row[0] == str(number) for number, row in enumerate(rows[1:], 1))
+    is_quoted = all(re.match(r'"\d+".[^"]', line) for line in lines[1:])
+    # A delimiter at the end of each line also adds a field, and so may a decimal comma.
+    if is_quoted or (counts_up and delimiter != "," and is_number(rows[1][-1])):
+        return f"row{delimiter}{text.lstrip(' ')}"
+    return text
 
 
 def find_delimiter(lines: Sequence[str]) -> str | None:
@@ -105,8 +109,7 @@ def _split(text: str, delimiter: str) -> list[list[Cell]]:
         return _split_at_spaces(text.split("\n"))
 
     def parse(lines: Iterable[str], strict: bool) -> list[list[Cell]]:
-        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-        return [[cell.strip() for cell in row] for row in rows]
+        return [list(map(str.strip, row)) for row in row_reader(lines, delimiter, strict=strict)]
 
     try:
         return parse(io.StringIO(text), strict=True)

@@ -11,9 +11,11 @@ from typing import Any
 from gdsurv._warnings import warn
 from gdsurv.data._sheets._libraries import library, refusing_damage
 from gdsurv.data._sheets._limits import check_bytes, check_sheet_cells
-from gdsurv.data._sheets._sheet import Cell, Sheet, as_cell, padded
+from gdsurv.data._sheets._sheet import Cell, Share, Sheet, as_cell, padded
 
 _UNCALCULATED = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
+# In a number format, what is quoted, escaped or a space's width is only printed.
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
 _ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -32,6 +34,9 @@ def read_workbook(data: bytes) -> list[Sheet]:
     ):
         lacks_values = is_zip and _has_uncalculated_formulas(data)
         sheets = (_read_xlsx if is_zip else _read_xls)(reader, data)
+        if not sheets:
+            # As with Excel's "Strict Open XML", whose sheets openpyxl does not see.
+            raise ValueError("no visible sheet was found")
     if lacks_values:
         warn("Some formulas have no saved value, and are read as empty. Save it in a spreadsheet.")
     return sheets
@@ -45,14 +50,13 @@ def _has_uncalculated_formulas(data: bytes) -> bool:
         return any(b"<f>" in part and _UNCALCULATED.search(part) for part in parts)
 
 
-def _read_xlsx(openpyxl: Any, data: bytes) -> list[Sheet]:
-    def value(cell: Any) -> Cell:
-        stored = as_cell(cell.value)
-        # The sign keeps a heading's "%" from dividing the value a second time.
-        if isinstance(stored, float) and cell.number_format.endswith("%"):
-            return f"{100 * stored:.15e}%"
-        return stored
+def _formatted(value: object, number_format: str) -> Cell:
+    cell = as_cell(value)
+    is_share = "%" in number_format and "%" in _LITERAL.sub("", number_format)
+    return Share(cell) if is_share and isinstance(cell, float) else cell
 
+
+def _read_xlsx(openpyxl: Any, data: bytes) -> list[Sheet]:
     n_cells = 0
 
     def rows(sheet: Any) -> Iterator[list[Cell]]:
@@ -61,14 +65,21 @@ def _read_xlsx(openpyxl: Any, data: bytes) -> list[Sheet]:
         sheet.reset_dimensions()
         for row in sheet.rows:
             check_sheet_cells(n_cells := n_cells + len(row))
-            yield ["" if cell.value is None else value(cell) for cell in row]
+            yield ["" if it.value is None else _formatted(it.value, it.number_format) for it in row]
 
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     return _sheets((it.title, rows(it)) for it in book.worksheets if it.sheet_state == "visible")
 
 
 def _read_xls(xlrd: Any, data: bytes) -> list[Sheet]:
-    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
+    book = xlrd.open_workbook(
+        file_contents=data, logfile=io.StringIO(), ragged_rows=True, formatting_info=True
+    )
+    formats = {
+        style.xf_index: book.format_map[style.format_key].format_str or ""
+        for style in book.xf_list
+        if style.format_key in book.format_map
+    }
 
     def value(cell: Any) -> Cell:
         # xlrd gives all three as plain numbers.
@@ -76,7 +87,9 @@ def _read_xls(xlrd: Any, data: bytes) -> list[Sheet]:
             return as_cell(xlrd.xldate_as_datetime(cell.value, book.datemode))
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return as_cell(xlrd.error_text_from_code[cell.value])
-        return as_cell(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return as_cell(bool(cell.value))
+        return _formatted(cell.value, formats.get(cell.xf_index, ""))
 
     return _sheets(
         (sheet.name, (list(map(value, row)) for row in sheet.get_rows()))

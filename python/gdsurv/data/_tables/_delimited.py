@@ -17,9 +17,18 @@ from gdsurv._warnings import warn
 from gdsurv.data._sheets._libraries import refusing_damage
 from gdsurv.data._sheets._limits import check_shape
 from gdsurv.data._sheets._numbers import is_number, shown_marks
-from gdsurv.data._sheets._text import find_delimiter
-from gdsurv.data._tables._margins import MARGIN, Row, count_footer, filled, find_header, has_units
-from gdsurv.data._tables._request import Request
+from gdsurv.data._sheets._request import Request
+from gdsurv.data._sheets._text import find_delimiter, row_reader
+from gdsurv.data._tables._margins import (
+    MARGIN,
+    REPEATED_HEADER,
+    Row,
+    count_footer,
+    filled,
+    find_header,
+    has_units,
+    is_repeatable,
+)
 from gdsurv.data._tables._values import ALWAYS_MISSING, PADDED, with_types
 
 _STATED = re.compile(r'"?sep=([\t -!#-~])"?[,;\t]*', re.IGNORECASE)
@@ -49,11 +58,16 @@ def read_delimited(text: str, request: Request) -> pd.DataFrame:
     if delimiter == " " and header[0] == "#":
         del header[0]
     below_header = [n for n in range(at + 1, len(rows)) if filled(rows[n])]
-    if has_units([rows[n] for n in below_header]):
+    names_row, names_line = rows[at], head[ends[at] - 1]
+    if has_units([rows[n] for n in below_header], request):
         at = below_header.pop(0)
-    records = [rows[n] for n in below_header]
+    records = [rows[n] for n in below_header if rows[n] != names_row]
     start = sum(len(line) + 1 for line in head[: ends[at]])
-    body = _without_margins(text[start - 1 :], delimiter, records) if records else ""
+    body = text[start - 1 :]
+    if is_repeatable(names_row) and (again := f"\n{names_line}\n") in body:
+        warn(REPEATED_HEADER)
+        body = body.replace(again, "\n")
+    body = _without_margins(body, delimiter, records) if records else ""
     if not body:
         raise ValueError("It has no rows under its header.")
     data = body.encode(errors="replace")
@@ -73,15 +87,11 @@ def _delimiter(lines: Sequence[str]) -> str:
     return find_delimiter(lines) or next(at_ends, _NONE)
 
 
-def _reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Any:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-
-
 def _rows(lines: Sequence[str], delimiter: str) -> tuple[list[Row], list[int]]:
     """Return the rows, and for each the number of lines up to its end."""
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
-    reader = _reader((line + "\n" for line in lines), delimiter)
+    reader = row_reader((line + "\n" for line in lines), delimiter)
     with refusing_damage("Its lines cannot be split", "Check its quotes."):
         found = [([cell.strip() for cell in row], reader.line_num) for row in reader]
     return [row for row, _ in found], [end for _, end in found]
@@ -110,7 +120,7 @@ def _widths(data: bytes, delimiter: str, n_names: int) -> Integers:
         ends = np.flatnonzero(np.frombuffer(marks, np.uint8) == ord("\n"))
         return np.diff(ends, prepend=-1, append=len(marks))
     lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
-    reader = _reader(lines, delimiter, strict=True)
+    reader = row_reader(lines, delimiter, strict=True)
     try:
         return np.fromiter(map(len, reader), np.int64)
     except csv.Error as error:

@@ -14,8 +14,8 @@ import pandas as pd
 from gdsurv._warnings import warn
 from gdsurv.data._messages import first_few
 from gdsurv.data._sheets._numbers import is_missing, is_number
-from gdsurv.data._sheets._sheet import Cell, as_text
-from gdsurv.data._tables._request import Request
+from gdsurv.data._sheets._request import Request
+from gdsurv.data._sheets._sheet import TOTAL, Cell, as_text
 
 Row: TypeAlias = Sequence[Cell]
 # How many rows at each end of a file are looked at.
@@ -24,11 +24,12 @@ _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}")
 _RULE = re.compile(r":?[-=\u2013\u2014]+:?")
 # Three words, a colon, or a mark of a comment or a footnote.
 _NOTE = re.compile(r"\s\S+\s|:|^[#*`(\[=_~-]")
-_TOTAL = re.compile(
-    r"(?:grand |sub-?)?(?:totals?|totale|totaal|totaux|sums?|summe|somme|suma|soma|(?:ins)?gesamt"
-    r"|mean|average|median|mittelwert|moyenne)(?:\s*[:(].*)?",
-    re.IGNORECASE,
+_TOTAL = re.compile(rf"(?:{TOTAL})(?:\s*[:(].*)?", re.IGNORECASE)
+# These are also names and categories, so they count only below numbers or beside a total.
+_STATISTIC = re.compile(
+    r"(?:n|count|min(?:imum)?|max(?:imum)?|s\.?d\.?|st\.? ?dev|s\.?e\.?):?", re.IGNORECASE
 )
+REPEATED_HEADER = "The header comes again further down. Those rows are left out."
 
 
 def filled(row: Row) -> list[Cell]:
@@ -117,7 +118,12 @@ def _is_above_values(row: Row, below: Row) -> bool:
     )
 
 
-def has_units(records: Sequence[Row]) -> bool:
+def is_repeatable(header: Row) -> bool:
+    """Tell whether a row equal to the header would be the header again, and not a record."""
+    return len(filled(header)) > 1 and _share_of_values(header) < 1
+
+
+def has_units(records: Sequence[Row], request: Request) -> bool:
     """Tell whether the first row under the header describes the columns, and warn if so."""
     if len(records) < 3 or any(map(is_value, records[0])):
         return False
@@ -126,7 +132,9 @@ def has_units(records: Sequence[Row]) -> bool:
     over_numbers = [
         cell
         for at, cell in enumerate(records[0])
-        if not is_missing(cell) and _holds_values(_column(records[1:], at))
+        if not is_missing(cell)
+        and cell not in request.missing
+        and _holds_values(_column(records[1:], at))
     ]
     if len(set(over_numbers)) < 2 and not any(str(cell)[0] in "([" for cell in over_numbers):
         return False
@@ -140,6 +148,8 @@ def count_footer(last: Sequence[Row], records: Sequence[Row]) -> int:
     A row that could be a record is either kept or named in a warning.
     """
     width = statistics.median_high(len(filled(row)) for row in records)
+    headings = [as_text(cells[0]) for cells in map(filled, last) if cells]
+    totals = {it for it in headings if _TOTAL.fullmatch(it) and headings.count(it) == 1}
     for count, row in enumerate(reversed(last)):
         cells = filled(row)
         if not cells:
@@ -151,7 +161,8 @@ def count_footer(last: Sequence[Row], records: Sequence[Row]) -> int:
         above = _column(others[: max(1, len(others) * 3 // 4)], list(row).index(cells[0]))
         is_sparse = len(cells) == 1 or 2 * len(cells) <= width
         is_note = bool(_NOTE.search(first))
-        if _TOTAL.fullmatch(first) and first not in above and width > 1:
+        is_statistic = _STATISTIC.fullmatch(first) and (totals or _holds_values(above))
+        if (first in totals or is_statistic) and first not in above and width > 1:
             warn(f"The row headed {first!r} is left out, as a summary of the others.")
             continue
         if _holds_values(above):

@@ -10,15 +10,15 @@ from typing import Literal
 
 import pandas as pd
 
-from gdsurv._warnings import collected
+from gdsurv._warnings import collected, warn
 from gdsurv.data._columns import Columns, as_count, as_list
 from gdsurv.data._messages import first_few
 from gdsurv.data._sheets._opening import open_file, reading
+from gdsurv.data._sheets._request import Request, folded
 from gdsurv.data._sheets._sheet import Sheet, as_text
 from gdsurv.data._sheets._stored import Stored
 from gdsurv.data._tables import _margins as margins
 from gdsurv.data._tables._delimited import read_delimited
-from gdsurv.data._tables._request import Request, folded
 from gdsurv.data._tables._values import stored_text, with_labels, with_types
 
 
@@ -103,9 +103,7 @@ def read_table(
 def read_records(path: Path, request: Request) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return a file's table, and the codes behind any columns of labels."""
     with reading(path):
-        content = open_file(path, request.encoding)
-        if request.sheet is not None and not isinstance(content, list):
-            raise ValueError(f"It is not a workbook, so it has no sheet {request.sheet!r}.")
+        content = open_file(path, request)
         if isinstance(content, Stored):
             return _from_stored(content, request)
         if isinstance(content, str):
@@ -144,13 +142,7 @@ def _from_stored(stored: Stored, request: Request) -> tuple[pd.DataFrame, pd.Dat
 
 
 def _choose(sheets: list[Sheet], request: Request) -> Sheet:
-    """Return the sheet that is named, or else the only one that could be meant."""
-    if request.sheet is not None:
-        for sheet in sheets:
-            if folded(sheet.name) == folded(str(request.sheet)):
-                return sheet
-        names = first_few([sheet.name for sheet in sheets], 20)
-        raise ValueError(f"It has no visible sheet {request.sheet!r}. Choose from {names}.")
+    """Return the only sheet that could be meant."""
     for test in (lambda sheet, _: any(sheet.rows), _has_required, _has_records):
         sheets = [sheet for sheet in sheets if test(sheet, request)] or sheets
     if not any(any(sheet.rows) for sheet in sheets):
@@ -182,7 +174,10 @@ def _has_records(sheet: Sheet, request: Request) -> bool:
 def _from_sheet(sheet: Sheet, request: Request) -> pd.DataFrame:
     at = margins.find_header(_first_rows(sheet, request), request)
     rows = [row for row in sheet.rows[at + 1 :] if row.count("") < len(row)]
-    rows = rows[margins.has_units(rows[: margins.MARGIN]) :]
+    if margins.is_repeatable(sheet.rows[at]) and sheet.rows[at] in rows:
+        warn(margins.REPEATED_HEADER)
+        rows = [row for row in rows if row != sheet.rows[at]]
+    rows = rows[margins.has_units(rows[: margins.MARGIN], request) :]
     if rows:
         footer = margins.count_footer(rows[-margins.MARGIN :], rows[: margins.MARGIN])
         rows = rows[: len(rows) - footer]

@@ -13,21 +13,27 @@ from numpy.typing import NDArray
 
 from gdsurv._warnings import warn
 from gdsurv.data._messages import first_few
-from gdsurv.data._sheets._numbers import decimal_marks, is_missing, is_number, read_number
+from gdsurv.data._sheets._numbers import (
+    PLAIN,
+    decimal_marks,
+    is_error,
+    is_missing,
+    is_number,
+    is_share,
+    may_be_zero,
+    read_number,
+    shown_marks,
+    warn_if_half_converted,
+)
+from gdsurv.data._sheets._request import Request, folded
 from gdsurv.data._sheets._sheet import Cell, as_cell, as_text
-from gdsurv.data._tables._request import Request, folded
 
 # "None" and "null" can be categories; these cannot.
 ALWAYS_MISSING = ["", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "<NA>", "."]
 PADDED = r"0[0-9]"
-_PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _THOUSANDS = r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}"
 _ROUNDED_ID = r"[0-9][.,][0-9]+[eE]\+(?:1[1-9]|[2-9][0-9])"
 _TIMESTAMP = r"[0-9]{4}-[0-9]{2}-[0-9]{2} [0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?"
-# Stata's and SAS's further kinds of missing value, and a database's.
-_CODED_MISSING = re.compile(r"\.[a-z_]|\\N", re.IGNORECASE)
-_ERROR = re.compile(r"#[^\s\d]+0?[!?]|#NV|#N/[BD]")
-_MAY_BE_ZERO = re.compile(r"none|[-\u2013\u2014]+", re.IGNORECASE)
 # As spreadsheets write them in the main European languages.
 _TRUTH = {
     **dict.fromkeys(("true", "wahr", "vrai", "vero", "verdadero", "verdadeiro", "waar"), 1.0),
@@ -88,17 +94,12 @@ def with_types(
     telling = [_telling(texts[np.isnan(column.stored)].dropna()) for column, texts in numeric]
     marks = decimal_marks([*telling, [f"0{mark}5" for mark in shown]])
     for (column, texts), cells, mark in zip(numeric, telling, marks, strict=False):
-        if delimiter == ",":
-            mark = _mark_between_commas(cells, mark, shown)
+        mark = _mark_beside(delimiter, cells, mark, shown)
         try:
             table[column.name] = _as_numbers(column, texts, request.decimal or mark, request)
         except ValueError as error:
             if request.uses(column.name):
-                fault = str(error).partition(". ")[0]
-                raise ValueError(
-                    f"In column {column.name!r}, {fault}. Correct it, or state the decimal mark, "
-                    "as decimal='.' or ',' (--decimal)."
-                ) from None
+                raise ValueError(f"In column {column.name!r}, {error}") from None
     return table
 
 
@@ -112,7 +113,7 @@ def stored_text(name: str, values: pd.Series[Any], request: Request) -> Any:
 def _present(column: _Column, request: Request) -> pd.Series[str]:
     """Return the distinct cells, with NaN for those that are missing in a column of any kind."""
     texts = column.texts.mask(column.texts.isin([*ALWAYS_MISSING, *request.missing]))
-    errors = [text for text in texts[texts.str.startswith("#", na=False)] if _ERROR.fullmatch(text)]
+    errors = [text for text in texts[texts.str.startswith("#", na=False)] if is_error(text)]
     _warn_of(errors, column, request)
     return texts.mask(texts.isin(errors))
 
@@ -122,13 +123,9 @@ def _warn_of(marks: list[str], column: _Column, request: Request) -> None:
         warn(f"In column {column.name!r}, {first_few(marks)} is read as missing.")
 
 
-def _is_no_number(text: str) -> bool:
-    return is_missing(text) or _CODED_MISSING.fullmatch(text) is not None
-
-
 def _looks_numeric(texts: pd.Series[str]) -> bool:
     """Tell numbers from words, and from ids that would lose their zeros or their last digits."""
-    sample = [text for text in texts.iloc[:_SAMPLED] if not _is_no_number(text)]
+    sample = [text for text in texts.iloc[:_SAMPLED] if not is_missing(text)]
     if not sample or 2 * sum(map(is_number, sample)) < len(sample):
         return texts.empty
     if all(map(str.isdigit, sample)):
@@ -167,32 +164,49 @@ def _as_words(column: _Column, texts: pd.Series[str], request: Request) -> Any:
 
 def _telling(texts: pd.Series[str]) -> list[str]:
     """Return the cells that bear on the decimal mark: all odd ones, and some plain ones."""
-    is_plain = texts.str.fullmatch(_PLAIN)
+    is_plain = texts.str.fullmatch(PLAIN)
     plain = texts[is_plain]
     kinds = [plain.str.fullmatch(_THOUSANDS), plain.str.contains(".", regex=False)]
     return [*texts[~is_plain], *plain.groupby(kinds).head(_SAMPLED)]
 
 
-def _mark_between_commas(cells: list[str], mark: str | None, shown: Collection[str]) -> str | None:
-    """In a comma-separated file, a point separates thousands only beside a decimal comma."""
-    if not any("," in cell for cell in cells):
+def _mark_beside(
+    delimiter: str | None, cells: list[str], mark: str | None, shown: Collection[str]
+) -> str | None:
+    """Weigh the decimal mark that the file shows against the habit of its delimiter."""
+    has_commas = any("," in cell for cell in cells)
+    has_hundreds = any(cell.isdigit() and len(cell) == 3 for cell in cells)
+    if delimiter == "," and not has_commas:
+        # Here a point separates thousands only beside a decimal comma.
         return None if "," in shown else "."
-    return mark or ("." if any(cell.isdigit() and len(cell) == 3 for cell in cells) else None)
+    if delimiter == ",":
+        return mark or ("." if has_hundreds else None)
+    if delimiter == ";" and has_commas and mark == "." and not (has_hundreds or shown_marks(cells)):
+        # Another column's 410.1 may be only a code.
+        return None
+    return mark
 
 
 def _as_numbers(column: _Column, texts: pd.Series[str], mark: str | None, request: Request) -> Any:
     """Return numbers; or, if there are words among them, text in which the numbers are plain."""
     values = np.where(texts.isna(), np.nan, column.stored)
     unread = texts[np.isnan(values)].dropna()
-    is_plain = unread.str.fullmatch(_PLAIN if mark == "." else "[+-]?[0-9]+")
+    if len(unread) < texts.count() and request.uses(column.name):
+        warn_if_half_converted(
+            values[~np.isnan(values)].tolist(), unread, f"In column {column.name!r}"
+        )
+    is_plain = unread.str.fullmatch(PLAIN if mark == "." else "[+-]?[0-9]+")
     values[unread.index[is_plain]] = unread[is_plain].to_numpy(dtype=object).astype(float)
     odd = unread[~is_plain]
-    gaps, numbers = (odd[odd.map(test).astype(bool)] for test in (_is_no_number, is_number))
+    gaps, numbers = (odd[odd.map(test).astype(bool)] for test in (is_missing, is_number))
     values[numbers.index] = [read_number(text, mark) for text in numbers]
     if len(gaps) + len(numbers) < len(odd):
         plain = pd.Series(values[numbers.index], numbers.index).map("{:.15g}".format)
         return column.spread(texts.mask(texts.index.isin(plain.index), plain))
-    _warn_of(list(filter(_MAY_BE_ZERO.fullmatch, gaps)), column, request)
+    _warn_of(list(filter(may_be_zero, gaps)), column, request)
+    shares = list(filter(is_share, numbers))
+    if 0 < len(shares) < np.count_nonzero(np.nan_to_num(values)) and request.uses(column.name):
+        warn(f"In column {column.name!r}, only {first_few(shares)} is read as a percentage.")
     result = np.asarray(column.spread(pd.Series(values)))
     is_whole = ((np.abs(result) < 2**53) & (result == np.round(result))).all()
     return result.astype(np.int64) if is_whole else result

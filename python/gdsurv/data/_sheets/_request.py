@@ -18,7 +18,7 @@ def folded(name: str) -> str:
 
 @dataclass(frozen=True)
 class Request:
-    """`read_table`'s settings, and which columns matter."""
+    """The settings for reading it, and which columns matter."""
 
     sheet: str | None = None
     header: int | None = None
