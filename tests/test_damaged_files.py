@@ -1,8 +1,12 @@
-"""A damaged model file is refused, or gives a model that works."""
+"""A damaged model file is refused, or gives a model that works.
+
+`GDSURV_EXAMPLES=4 pytest` tries every wrong kind on every entry, and more random changes.
+"""
 
 import copy
 import functools
 import json
+import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,6 +17,7 @@ import pytest
 import gdsurv as gd
 from fitted import case
 
+MULTIPLE = int(os.environ.get("GDSURV_EXAMPLES", "1"))
 FORMATS = Path(__file__).parent / "formats"
 FILES = sorted(FORMATS.glob("*.json"))
 ODD = [None, True, "", "x", "nan", "inf", "-inf", [], [[1]], {}, {"a": 1}, 0, -1, 2, 0.5, 10**4]
@@ -85,12 +90,13 @@ def is_refused(file, document, folder, questions, where=""):
     return False
 
 
-def with_wrong_kinds(part):
-    """Yield copies of a JSON value with one entry, at any depth, replaced by something else."""
+def with_wrong_kinds(part, random):
+    """Yield copies of a JSON value with each entry, at any depth, replaced by something else."""
     entries = part.items() if isinstance(part, dict) else enumerate(part[:1])
     for key, inner in entries:
-        deeper = with_wrong_kinds(inner) if isinstance(inner, dict | list) else ()
-        for value in (None, "x", [], -1, *deeper):
+        deeper = with_wrong_kinds(inner, random) if isinstance(inner, dict | list) else ()
+        others = [value for value in (None, "x", [], -1) if value != inner]
+        for value in (*(others[at] for at in random.permutation(len(others))[:MULTIPLE]), *deeper):
             twin = part.copy()
             twin[key] = value
             yield twin
@@ -107,10 +113,11 @@ def test_files_without_a_checksum(file, tmp_path):
         del part["data"].get("unique_times", [])[3:]
     assert not is_refused(file, document, tmp_path, QUESTIONS)
     refusals = [
-        is_refused(file, each, tmp_path, ["survival"]) for each in with_wrong_kinds(document)
+        is_refused(file, each, tmp_path, ["survival"])
+        for each in with_wrong_kinds(document, random)
     ]
     assert np.mean(refusals) > 0.5
-    for _ in range(10):
+    for _ in range(6 * MULTIPLE):
         twin, where = mutated(document, random)
         is_refused(file, twin, tmp_path, QUESTIONS, where)
 

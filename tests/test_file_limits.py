@@ -1,13 +1,14 @@
-"""Damaged and oversized files, and output that appears whole or not at all."""
+"""Damaged and oversized files."""
 
 import gzip
 import io
 import os
 import random
-import subprocess
 import sys
 import warnings
 import zipfile
+from contextlib import contextmanager
+from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
@@ -15,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import gdsurv as gd
-from saved_tables import FORMATS
+from saved_tables import COHORT, FORMATS
 
 TABLE = pd.DataFrame(
     {"age": range(8), "qx": [0.1, 0.25] * 3 + [0.5, 1], "event": [1, 0] * 4, "town": ["a b"] * 8}
@@ -35,9 +36,10 @@ def with_sheet(change):
     return file.getvalue()
 
 
-@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("form", [*FORMATS, "xls", "sas7bdat"])
 def test_mutated_files_are_read_or_refused(tmp_path, run, form):
-    draw, path, clean = random.Random(form), tmp_path / "data", FORMATS[form](TABLE)
+    draw, path = random.Random(form), tmp_path / "data"
+    clean = FORMATS[form](TABLE) if form in FORMATS else COHORT.with_suffix(f".{form}").read_bytes()
 
     def mutated(data):
         at, piece = draw.randrange(len(data)), draw.choice([*PIECES, draw.randbytes(1)])
@@ -65,18 +67,17 @@ def test_a_claimed_dimension_is_not_believed(tmp_path):
     assert gd.read_table(tmp_path / "data").shape == (8, 4)
 
 
-CAPPED = """
-import resource, sys
-import openpyxl, pyarrow.parquet
-import gdsurv as gd
-used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, used + 2**29))
-for path in sys.argv[1:]:
+@contextmanager
+def memory_capped():
+    """Leave this process half a gigabyte more."""
+    resource = pytest.importorskip("resource")
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, before[1]))
     try:
-        gd.read_table(path)
-    except ValueError as error:
-        print(error)
-"""
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
@@ -106,34 +107,6 @@ def test_files_past_the_limits_are_refused_under_a_memory_cap(tmp_path):
     for path, content in zip(paths, files.values(), strict=True):
         path.write_bytes(content)
     os.truncate(paths[-1], 3 * 10**9)
-    command = [sys.executable, "-c", CAPPED, *paths]
-    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    for limit, line in zip(files, lines, strict=True):
-        assert f"limit of {limit}" in line
-
-
-def test_a_replaced_file_keeps_its_permissions(run, tmp_path):
-    (path := tmp_path / "out.csv").touch(0o600)
-    before = path.stat().st_mode
-    assert run("simulate -n 3 --out", path)[0] == 0
-    assert path.stat().st_mode == before
-
-
-def test_a_failed_write_leaves_the_old_file(run, tmp_path, monkeypatch):
-    def fill_the_disk(table, path, **settings):
-        path.write_text("id,ti")
-        raise OSError("No space left on device")
-
-    (tmp_path / "out.csv").write_text("old")
-    monkeypatch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
-    assert run("simulate -n 3 --out", tmp_path / "out.csv")[0] == 2
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
-@pytest.mark.parametrize(
-    "command", ["predict model.json --times 1", "simulate --coef x=1 --people"]
-)
-def test_an_input_is_never_overwritten(run, tmp_path, command):
-    path = tmp_path / "people.csv"
-    path.write_text("x\n1\n")
-    assert "--out would overwrite" in run(command, path, "--out", path)[2]
+    for limit, path in zip(files, paths, strict=True):
+        with pytest.raises(ValueError, match=f"limit of {limit}"), memory_capped():
+            gd.read_table(path)

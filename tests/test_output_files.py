@@ -7,11 +7,12 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import gdsurv as gd
 from every_estimator import Fitter
-from gdsurv.data._files import write_whole
+from gdsurv.data._files import write_csv, write_whole
 
 resource = pytest.importorskip("resource")
 MODEL = gd.ParametricModel("gompertz", alpha=-3, beta=0.1)
@@ -92,6 +93,25 @@ def test_a_checkpoint_keeps_whole_lines_on_a_full_disk(tmp_path):
     study(replicates=3)
     assert path.read_bytes().count(b"\n") == 4
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+def test_csv_too_appears_whole_and_keeps_permissions(run, tmp_path):
+    (path := tmp_path / "out.csv").write_text("old")
+    with disk_full_at(300):
+        write_csv(pd.DataFrame({"x": range(300)}), path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+    path.chmod(0o600)
+    assert run("simulate -n 3 --out", path)[0] == 0
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+@pytest.mark.parametrize(
+    "command", ["predict model.json --times 1", "simulate --coef x=1 --people"]
+)
+def test_an_input_is_never_overwritten(run, tmp_path, command):
+    path = tmp_path / "people.csv"
+    path.write_text("x\n1\n")
+    assert "--out would overwrite" in run(command, path, "--out", path)[2]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/stdout")
