@@ -19,7 +19,7 @@ from gdcore.monitored_step cimport (
 )
 from gdcore.simd cimport (
     LANES, MAX_LANES, absolute, aligned, any_lane, at_least, counting_from, is_number, lane_max,
-    lane_sum, less, less_equal, load, mask, reciprocal, select, splat, vec, vectors,
+    lane_sum, less, less_equal, load, mask, reciprocal, select, splat, store, vec, vectors,
 )
 from gdcore.tape cimport Tape, pop, reserve
 from gdcore.vector_math cimport LN2, log
@@ -179,6 +179,21 @@ cdef inline void cross_back(
         )
 
 
+cdef inline vec fetch(const double* source, const Py_ssize_t* at, bint is_alone) noexcept nogil:
+    """`collect`, with a short cut for lanes that all follow the first."""
+    return splat(source[at[0]]) if is_alone else collect(source, at)
+
+
+cdef inline void put(double* target, const Py_ssize_t* at, bint is_alone, vec value) noexcept nogil:
+    """Likewise `deal`."""
+    cdef double[MAX_LANES] values
+    if is_alone:
+        store(values, value)
+        target[at[0]] = values[0]
+    else:
+        deal(target, at, value)
+
+
 cdef Py_ssize_t glide(
     const Tracks* data, const Group* rows, Work* work, Py_ssize_t most
 ) noexcept nogil:
@@ -205,33 +220,43 @@ cdef Py_ssize_t glide(
     cdef vec bend = 2.0 * j[0] + v[2] * sharpness
     cdef vec carried = v[0] - gain * v[2]
     cdef vec fresh = at_least(q[0] - gain * q[2], 0.0)
-    cdef vec now, x, change, z, inverse, pull, start, miss
+    # gamma is kept as a ratio, so that no row waits for the division of the one before. The
+    # denominator is also the product of the rows' factors in the likelihood.
+    cdef vec above = gamma, below = splat(1.0), misses = splat(0.0), pulls = splat(0.0)
+    cdef vec now, x, change, before, inverse, shrink, pull, start, miss
     cdef Total total = work.total
+    cdef bint is_alone = LANES == 1 or group.row[1] == group.row[0]
     cdef Py_ssize_t i = 0
     while i < most:
-        now, x = collect(data.time + i, group.tick), collect(data.value + i, group.row)
+        now = fetch(data.time + i, group.tick, is_alone)
+        x = fetch(data.value + i, group.row, is_alone)
         if any_lane(group.live & ~(is_same_step(now - time, step, now) & is_number(x))):
             break
+        if any_lane(less(1e30, below)):
+            include_factor(&total, below)
+            above, below = gamma, splat(1.0)
+        before, below = below, below + bend * above
+        above = (carried * carried) * above + fresh * below
+        inverse = reciprocal(below)
+        shrink = before * inverse
         change = (x - last) - v[3]
-        z = 1.0 + bend * gamma
-        inverse = reciprocal(z)
         pull = 2.0 * j[1] - sharpness * change
-        start = (m - gamma * pull) * inverse
-        pull = (pull + bend * m) * inverse
+        start = (m - gamma * pull) * shrink
+        pull = (pull + bend * m) * shrink
         miss = change - v[2] * start
-        include_factor(&total, z * (TWO_PI * q[3]))
-        total.rest -= (j[0] * start + 2.0 * j[1]) * start + j[3] + 0.5 * (
-            miss * miss * per_noise + gamma * pull * pull
-        )
-        m = carried * start + (v[1] + gain * change)
-        gamma = (carried * carried * gamma) * inverse + fresh
+        total.rest -= (j[0] * start + 2.0 * j[1]) * start
+        misses += miss * miss
+        pulls += gamma * pull * pull
+        m, gamma = carried * start + (v[1] + gain * change), above * inverse
         time, last = now, x
         if data.mean != NULL:
-            deal(data.mean + i, group.row, m)
-            deal(data.variance + i, group.row, gamma)
-            x = (mu[0] * m + 2.0 * mu[1]) * m + (mu[0] * gamma + mu[3])
-            deal(data.hazard + i, group.row, at_least(x, 0.0))
+            x = at_least((mu[0] * m + 2.0 * mu[1]) * m + (mu[0] * gamma + mu[3]), 0.0)
+            put(data.mean + i, group.row, is_alone, m)
+            put(data.variance + i, group.row, is_alone, gamma)
+            put(data.hazard + i, group.row, is_alone, x)
         i += 1
+    include_factor(&total, below)
+    total.rest -= <double>i * (j[3] + 0.5 * log(TWO_PI * q[3])) + 0.5 * (misses * per_noise + pulls)
     work.state[0] = select(group.live, time, work.state[0])
     work.state[1] = select(group.live, last, work.state[1])
     work.belief.mean[0] = select(group.live, m, work.belief.mean[0])

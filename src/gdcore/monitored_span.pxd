@@ -238,11 +238,16 @@ cdef inline void evaluate(
     const Series* series, Py_ssize_t n_terms, vec fraction, vec* span, Py_ssize_t size
 ) noexcept nogil:
     """Fill `span` for a fraction of the reach."""
-    cdef Py_ssize_t n, i
-    copy(span, series.terms + (n_terms - 1) * size, size)
-    for n in range(n_terms - 2, -1, -1):
-        for i in range(size):
-            span[i] = span[i] * fraction + series.terms[n * size + i]
+    cdef Py_ssize_t first, at, n, i
+    cdef vec[4] sums
+    # Four at a time, which stay in registers. The last four may overlap those before.
+    for first from 0 <= first < size by 4:
+        at = min(first, size - 4)
+        copy(sums, series.terms + (n_terms - 1) * size + at, 4)
+        for n in range(n_terms - 2, -1, -1):
+            for i in range(4):
+                sums[i] = sums[i] * fraction + series.terms[n * size + at + i]
+        copy(span + at, sums, 4)
 
 
 cdef inline void evaluate_adjoint(
