@@ -80,6 +80,8 @@ class Densities:
 
     def __init__(self, nodes: Floats, mass: Floats, tracks: Floats) -> None:
         self.nodes, self.mass, self.tracks = nodes, mass, tracks
+        self.track: NDArray[Any] = tracks.view(_TRACK)[:, 0]
+        """A view of `tracks` with named fields."""
         self._extra_steps = 0.0
         self._stages, self._scratch = np.empty((4, 5, 0, 0)), np.empty((0, 0))
 
@@ -93,10 +95,8 @@ class Densities:
             result.track[name] = values
         return result
 
-    @property
-    def track(self) -> NDArray[Any]:
-        """A view of `tracks` with named fields."""
-        return self.tracks.view(_TRACK)[:, 0]
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Densities, (self.nodes, self.mass, self.tracks)
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -182,48 +182,61 @@ class Densities:
     def _reach(
         self, process: Process, stops: Any, resolution: Resolution, x: Floats | None
     ) -> None:
-        track, kernel, rules = self.track, gdcore.density_steps, resolution.rules
-        time, stop, span = track["time"], track["stop"], track["span"]
+        track, shortest = self.track, resolution.shortest
+        time, stop, step = track["time"], track["stop"], track["step"]
         stop[:] = stops
-        track["step"][track["step"] == 0] = resolution.longest
+        step[step == 0] = resolution.longest
         left = stop - time
-        self._extra_steps -= 2 + 2 * left.max() / resolution.longest
-        rows, n_crawling, points = (left > 0).nonzero()[0], 0, self.nodes.shape[1]
-        drift, diffusion, hazard = process.terms
-        inwards = _INWARDS * stop
+        self._extra_steps -= 2 + 2 * float(left.max()) / resolution.longest
+        inwards, n_crawling = _INWARDS * stop, 0
         # Nearer than this to a pole at the start, the shortest step would give it too much weight.
-        np.maximum(inwards[0], 0.01 * np.minimum(resolution.shortest, left), out=inwards[0])
-        while len(rows):
-            if self._stages.shape[2] != len(rows):
-                self._stages = np.empty((4, 5, len(rows), points))
-                self._scratch = resolution.scratch(len(rows), points)
-            stages, scratch = self._stages, self._scratch
-            stages[0, 0] = self.nodes[rows]
-            nodes, a, b, mu = stages.reshape(4, 5, -1)
-            nodes.flags.writeable = False
-            held = None if x is None else x[rows].repeat(points)
-            clock = time[rows] + inwards[:, rows]
-            t, y = shared_time(clock[0]), nodes[0]
-            a[0], b[0], mu[0] = drift(t, y, held), diffusion(t, y, held), hazard(t, y, held)
-            kernel.plan(rules, rows, self.tracks, self.mass, stages, scratch)
-            clock += _QUARTERS * span[rows]
-            times = clock[:, 0] if len(rows) == 1 else [shared_time(stage) for stage in clock]
-            if np.count_nonzero(track["carried"][rows]):
-                for stage, quarter in enumerate((0, 2, 2, 4)):
-                    if stage:
-                        a[stage] = drift(times[quarter], nodes[stage], held)
-                    kernel.carry(rules, rows, self.tracks, self.mass, stages, stage, len(scratch))
-            for k in range(1, 5):
-                t, y = times[k], nodes[k]
-                a[k], b[k], mu[k] = drift(t, y, held), diffusion(t, y, held), hazard(t, y, held)
-            kernel.advance(rules, rows, self.tracks, self.nodes, self.mass, stages, scratch)
-            if np.count_nonzero(track["faulty"]):
-                self._refuse_stage(process, rows, stages, clock)
+        np.maximum(inwards[0], 0.01 * np.minimum(shortest, left), out=inwards[0])
+        while len(rows := (time < stop).nonzero()[0]):
+            self._step(process, rows, time + inwards, resolution, x)
             self._extra_steps += 1
-            n_crawling = n_crawling + 1 if track["step"][rows].min() < resolution.shortest else 0
+            slowest = rows[step[rows].argmin()]
+            n_crawling = n_crawling + 1 if step[slowest] < shortest else 0
             if n_crawling > _MOST_CRAWLING or self._extra_steps > resolution.spare_steps:
-                self._refuse_standstill(rows[np.argmin(track["step"][rows])])
-            rows = rows[time[rows] < stop[rows]]
+                self._refuse_standstill(slowest)
+
+    def _step(
+        self,
+        process: Process,
+        rows: Integers,
+        clock: Floats,
+        resolution: Resolution,
+        x: Floats | None,
+    ) -> None:
+        """Try one step for some rows. `clock`, of shape (stages, all rows), is at its start."""
+        track, kernel, rules = self.track, gdcore.density_steps, resolution.rules
+        points, (drift, diffusion, hazard) = self.nodes.shape[1], process.terms
+        if self._stages.shape[2] != len(rows):
+            self._stages = np.empty((4, 5, len(rows), points))
+            self._scratch = resolution.scratch(len(rows), points)
+        stages, scratch = self._stages, self._scratch
+        # A slice costs far less than a list of rows.
+        own = slice(None) if len(rows) == len(track) else rows
+        stages[0, 0], clock = self.nodes[own], clock[:, own]
+        flat = stages.reshape(4, 5, -1)
+        nodes, a, b, mu = flat[0], flat[1], flat[2], flat[3]
+        nodes.setflags(write=False)
+        held = None if x is None else x[own].repeat(points)
+        t, y = shared_time(clock[0]), nodes[0]
+        a[0], b[0], mu[0] = drift(t, y, held), diffusion(t, y, held), hazard(t, y, held)
+        kernel.plan(rules, rows, self.tracks, self.mass, stages, scratch)
+        clock += _QUARTERS * track["span"][own]
+        times = clock[:, 0] if len(rows) == 1 else [shared_time(stage) for stage in clock]
+        if np.count_nonzero(track["carried"][own]):
+            for stage, quarter in enumerate((0, 2, 2, 4)):
+                if stage:
+                    a[stage] = drift(times[quarter], nodes[stage], held)
+                kernel.carry(rules, rows, self.tracks, self.mass, stages, stage, len(scratch))
+        for k in range(1, 5):
+            t, y = times[k], nodes[k]
+            a[k], b[k], mu[k] = drift(t, y, held), diffusion(t, y, held), hazard(t, y, held)
+        kernel.advance(rules, rows, self.tracks, self.nodes, self.mass, stages, scratch)
+        if np.count_nonzero(track["faulty"]):
+            self._refuse_stage(process, rows, stages, clock)
 
     def _refuse_stage(
         self, process: Process, rows: Integers, stages: Floats, clock: Floats

@@ -12,6 +12,7 @@ from gdsurv.models._fokker_planck._densities import Densities, Resolution
 _MOST_VALUES = 20_000_000
 _MOST_POINTS = 50_000
 _MOST_UNEVEN = 100
+_UNDERFLOW = -708.0
 
 
 def on_one_grid(
@@ -25,12 +26,16 @@ def on_one_grid(
     parts = []
     for densities, resolution in groups:
         with np.errstate(all="ignore"):
-            values = np.exp(densities.log_density(grid[None], resolution))
+            values = densities.log_density(grid[None], resolution)
+            # An exponential that underflows is slow, so those logs are left, and then cut to zero.
+            np.exp(values, where=values > _UNDERFLOW, out=values)
+            np.maximum(values, 0.0, out=values)
             missed = densities.is_point | ~(np.abs(values @ weights - 1) < 0.01)
         for row in np.flatnonzero(missed):
             values[row] = _share_out(densities.nodes[row], densities.mass[row], grid) / weights
-        parts.append(values / (values @ weights)[:, None])
-    return grid, np.concatenate(parts)
+        values /= (values @ weights)[:, None]
+        parts.append(values)
+    return grid, np.concatenate(parts) if len(parts) > 1 else parts[0]
 
 
 def _share_out(nodes: Floats, mass: Floats, grid: Floats) -> Floats:
