@@ -21,11 +21,16 @@ def read_step(step: Any) -> float:
     return length
 
 
-def euler_step(scheme: Any, step: Any) -> float | None:
-    """Return the step of the Euler scheme, or None for the exact one."""
+def is_euler(scheme: Any) -> bool:
+    """Read the choice of scheme."""
     if scheme not in ("exact", "euler"):
         raise ValueError(f"scheme must be 'exact' or 'euler', not {scheme!r}.")
-    if scheme == "euler" and step is None:
+    return bool(scheme == "euler")
+
+
+def euler_step(scheme: Any, step: Any) -> float | None:
+    """Return the step of the Euler scheme, or None for the exact one."""
+    if is_euler(scheme) and step is None:
         raise ValueError("scheme='euler' needs a step; the 1986 paper uses step=1.0.")
     length = None if step is None else read_step(step)
     return length if scheme == "euler" else None

@@ -34,9 +34,11 @@ class Signals(NamedTuple):
     def of_subjects(cls, subjects: Subjects, ids: NDArray[Any], skipped: Any = 0) -> Signals:
         """Take subjects' rows, less the `skipped` one that only marks an entry."""
         first, count = subjects.first_row[:-1] + skipped, subjects.n_rows - skipped
-        time, value = np.array(subjects.row_time), np.ascontiguousarray(subjects.value)
+        time, value = map(np.ascontiguousarray, (subjects.row_time, subjects.value))
         tracks = tracks_of(first, count, first, time, value, subjects.exit, subjects.event)
-        return cls(tracks, subjects.entry, ids, float((subjects.row_end - time).max()))
+        steps = subjects.row_end
+        steps -= time
+        return cls(tracks, subjects.entry, ids, float(steps.max()))
 
     def refuse(self, faulty: Flags, fault: str, remedy: str) -> None:
         """Raise if any subject is flagged."""
@@ -109,16 +111,23 @@ class SignalTable:
         self.visits = visits = Visits(table, form, entry)
         self.subjects = visits.with_outcomes(outcomes) if outcomes else visits.without_outcomes()
         self.ids = np.asarray(table[subject].iloc[visits.last_table_rows()])
-        self._check_repeats(time, signals)
+        if visits.has_repeats:
+            self._check_repeats(time, signals)
 
     @property
     def signals(self) -> Signals:
         """The table's own rows, placed as they are among the subjects'."""
         return Signals.of_subjects(self.subjects, self.ids, self.visits.waits)
 
+    def moved_rows(self) -> Integers | None:
+        """For each row of the table, find the subjects' last at that time; None if it is itself."""
+        if self.visits.has_repeats:
+            return self.visits.latest_rows()
+        rows = self.visits.table_rows()
+        is_same = len(rows) == len(self.subjects.row_time) and (rows[1:] > rows[:-1]).all()
+        return None if is_same else rows
+
     def _check_repeats(self, time: Hashable, signals: tuple[Hashable, ...]) -> None:
-        if np.diff(self.subjects.row_time).all():
-            return
         for column, name in enumerate(signals):
             owner, times, values = self.subjects.measurements(column)
             repeats = (np.diff(times) == 0) & (np.diff(owner) == 0)
@@ -149,11 +158,13 @@ def _by_row(outcomes: Outcomes, table: Columns, subject: Hashable) -> Outcomes:
 
 
 def real_numbers(values: Any, name: str) -> Floats:
-    """Read an array of any shape, without a copy if it holds doubles; masked values are NaN."""
+    """Read an array of any shape, without a copy if it holds doubles; missing values are NaN."""
     try:
         array = np.asanyarray(values)
         if array.dtype.kind not in "biufO":
             raise TypeError
+        if array.dtype.kind == "O":
+            array = np.ma.where(pd.isna(array), np.nan, array)
         return np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan))
     except (TypeError, ValueError):
         raise ValueError(

@@ -16,6 +16,7 @@ from gdsurv._typing import Floats, Integers, Table
 from gdsurv._warnings import warn
 from gdsurv.data import _fingerprint
 from gdsurv.data._columns import Columns
+from gdsurv.data._grid import is_euler
 from gdsurv.data._outcomes import Outcomes, read_outcomes
 from gdsurv.data._signals import Signals, SignalTable, signal_columns
 from gdsurv.data._subjects import Subjects, count_of
@@ -33,7 +34,6 @@ from gdsurv.inference._problem import with_jacobian
 from gdsurv.inference._summary import Estimates
 from gdsurv.inference._warm import last_solution
 from gdsurv.models._dynamics import HAZARD
-from gdsurv.models._monitored._coefficients import read_scheme
 from gdsurv.models._monitored._model import MonitoredDiffusionModel
 from gdsurv.models._validity import hazard_coefficients, hazard_matrix, without_rounding
 
@@ -200,7 +200,7 @@ class MonitoredDiffusionSurvival(HistoryEstimator):
             outcomes.event_name,
             parameters,
             parameters.constraints(settings["fixed"], settings["bounds"], settings["start"]),
-            read_scheme(settings["scheme"]),
+            is_euler(settings["scheme"]),
             thread_count(self.n_threads),
         )
         return fit_on_ridges(problem, earlier)

@@ -133,8 +133,11 @@ class MonitoredProblem(Problem):
 
     @cached_property
     def _pilot(self) -> MonitoredProblem | None:
+        return self.larger_pilot(1)
+
+    def larger_pilot(self, times: int) -> MonitoredProblem | None:
         n = len(self.subjects)
-        size = max(n * _PILOT_ROWS // len(self.subjects.row_time), _PILOT_SUBJECTS)
+        size = times * max(n * _PILOT_ROWS // len(self.subjects.row_time), _PILOT_SUBJECTS)
         return None if 4 * size > n else replace(self, subjects=self.subjects.sample(size))
 
     def holding(self, name: str, value: float) -> MonitoredProblem:

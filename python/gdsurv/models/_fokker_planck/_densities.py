@@ -173,8 +173,8 @@ class Densities:
             breaks, time = np.append(process.breaks, np.inf), self.track["time"]
             while True:
                 # A break within rounding of another stop is that stop.
-                ahead = breaks[np.searchsorted(breaks, time * (1 + _SAME_TIME), side="right")]
-                if not (is_due := ahead < stops * (1 - _SAME_TIME)).any():
+                ahead = breaks[np.searchsorted(breaks, time + _SAME_TIME * abs(time), side="right")]
+                if not (is_due := ahead < stops - _SAME_TIME * abs(stops)).any():
                     break
                 self._reach(process, np.where(is_due, ahead, stops), resolution, x)
         self._reach(process, stops, resolution, x)
@@ -188,7 +188,7 @@ class Densities:
         step[step == 0] = resolution.longest
         left = stop - time
         self._extra_steps -= 2 + 2 * float(left.max()) / resolution.longest
-        inwards, n_crawling = _INWARDS * stop, 0
+        inwards, n_crawling = _INWARDS * np.maximum(stop, -time), 0
         # Nearer than this to a pole at the start, the shortest step would give it too much weight.
         np.maximum(inwards[0], 0.01 * np.minimum(shortest, left), out=inwards[0])
         while len(rows := (time < stop).nonzero()[0]):

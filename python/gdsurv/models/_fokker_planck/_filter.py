@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from gdsurv._memory import check_fits
 from gdsurv._typing import Floats, Integers
@@ -85,6 +84,7 @@ class Filter:
         self._owner = np.repeat(np.arange(len(subjects)), subjects.n_rows)
         self._summary = np.zeros((len(self._owner), 3))
         self._log_likelihood = np.zeros(len(subjects))
+        self._at_exit = Densities.at_points(subjects.exit, 1).track
         self._x = None
         if process.watched_drift is not None:
             self._x = subjects.value[:, -1].copy()
@@ -109,10 +109,8 @@ class Filter:
                 check_fits(size, "The densities", "Filter fewer subjects at once.")
             n_batches = min(-(-len(pending) * resolution.points // _NODES_AT_ONCE), len(pending))
             try:
-                ends = [
+                for people in np.array_split(pending, n_batches):
                     self._follow(people, resolution, kept if densities else None)
-                    for people in np.array_split(pending, n_batches)
-                ]
             except StandstillError:
                 if not resolution.is_optional:
                     raise
@@ -123,7 +121,7 @@ class Filter:
                 break
         worst = np.isin(self._owner[rows], refinement.pending)
         accuracy.warn_of_gap(refinement.gap.max(), f"in {name_rows(worst)}")
-        accuracy.warn_of_contact(np.concatenate(ends))
+        accuracy.warn_of_contact(self._at_exit)
         mean, variance, hazard = refinement.curves[rows, :3].T.copy()
         # A death where the hazard is zero is impossible at any resolution.
         total = (
@@ -137,8 +135,8 @@ class Filter:
         people: Integers,
         resolution: Resolution,
         kept: list[tuple[Integers, Densities, Resolution]] | None,
-    ) -> NDArray[Any]:
-        """Record a batch's states and log-likelihoods, and return its tracks at exit."""
+    ) -> None:
+        """Record a batch's states, log-likelihoods and tracks at exit."""
         subjects, process = self._subjects, self._process
         first, n_rows = subjects.first_row[people], subjects.n_rows[people]
         hazard = None if process.hazard.n_arrays > 1 else process.hazard
@@ -162,7 +160,7 @@ class Filter:
         at_exit = state.mean_hazard(process.hazard, self._held(first + n_rows - 1))
         deaths = np.where(subjects.event[people], np.log(at_exit), 0.0)
         self._log_likelihood[people] = state.track["log_mass"] + deaths
-        return state.track
+        self._at_exit[people] = state.track
 
     def _held(self, rows: Integers) -> Floats | None:
         return None if self._x is None else self._x[rows]

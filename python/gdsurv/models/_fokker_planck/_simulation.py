@@ -25,9 +25,9 @@ _MOST_ENTRIES = 200
 _START_POINTS = 8192
 # The step times the model's fastest rate: what the default aims at, and what earns a warning.
 _GENTLE, _STEEP = 0.1, 0.5
-_MOST_ABRUPT = 0.1
-_STEPS_FOR_A_HAZARD = 10_000
-"""Past this many, a hazard that leaps shortens them no more."""
+_MOST_ABRUPT = _MOST_REFLECTED = 0.1
+_ENOUGH_STEPS = 10_000
+"""Past this many, a hazard that leaps or an end that reflects shortens them no more."""
 
 
 def simulate(process: Process, start: Start, request: Request, step: float | None) -> Cohort:
@@ -44,9 +44,10 @@ def simulate(process: Process, start: Start, request: Request, step: float | Non
         walk = Walk(process, request, length, life_key, error_key)
         rate = walk.run(first_y, draws[1], np.inf if step else 2 * _GENTLE / length)
         is_abrupt = walk.abrupt_share > _MOST_ABRUPT
+        is_rough = is_abrupt or walk.reflected_share > _MOST_REFLECTED
         if not step and rate * length > 2 * _GENTLE:
             length /= 2 ** np.ceil(np.log2(min(rate * length / _GENTLE, 16)))
-        elif not step and is_abrupt and duration < _STEPS_FOR_A_HAZARD * length:
+        elif not step and is_rough and duration < _ENOUGH_STEPS * length:
             length /= 4
         else:
             break
@@ -64,6 +65,11 @@ def simulate(process: Process, start: Start, request: Request, step: float | Non
         warn(
             f"The hazard leaps within a step of {length:g} for many of those who die, so the "
             "cohort may be biased. Give a shorter step, and see whether it changes."
+        )
+    elif is_rough:
+        warn(
+            f"An end of the domain reflects {walk.reflected_share:.0%} of the steps of {length:g}, "
+            "so the cohort may be biased. Give a shorter step, and see whether it changes."
         )
     return walk.cohort()
 

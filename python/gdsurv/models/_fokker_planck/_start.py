@@ -36,6 +36,8 @@ class Start:
         if hasattr(initial, "logpdf"):
             if getattr(initial, "numargs", 0):
                 raise ValueError("initial must be a frozen distribution, such as gamma(2).")
+            if np.size(initial.logpdf(0.0)) != 1:
+                raise ValueError("initial must be one distribution, but its parameters are arrays.")
         elif not callable(initial):
             if hasattr(initial, "pmf"):
                 raise ValueError("initial must have a density, but this distribution is discrete.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,17 +27,19 @@ _BESIDE = 1e-14
 
 def _values(term: Term, time: float, y: Floats, x: Floats | None) -> Floats:
     """Evaluate a function at people's states, and refuse what cannot be used."""
+    if term.constant is not None and abs(term.constant) < LARGEST:
+        return np.full(len(y), term.constant)
     y = y.view()
-    y.flags.writeable = False
+    y.setflags(write=False)
     values = np.asarray(term(np.float64(time), y, x), dtype=float)
-    least = values.min()
-    if term.name == "hazard" and -1e-9 * values.max() < least < 0:
+    least, most = values.min(), values.max()
+    if term.name == "hazard" and -1e-9 * most < least < 0:
         # A square that is written out can round to just below zero.
         values, least = np.maximum(values, 0.0), 0.0
-    if not (least >= (0 if term.name == "hazard" else -LARGEST) and values.max() < LARGEST):
+    if not (least >= (0 if term.name == "hazard" else -LARGEST) and most < LARGEST):
         at = np.argmax(unusable(np.ravel(values), term.name))
         refuse_value(term.name, np.ravel(values)[at], time, y[at])
-    return values if values.shape == y.shape else np.broadcast_to(values, y.shape)
+    return values if values.shape == y.shape else np.full(len(y), values)
 
 
 class _Pace:
@@ -76,13 +79,18 @@ class Walk:
         if process.watched_drift is not None:
             self._first_x = one_per_row(request.watched_start, "watched_start", n)
         self._visits = BridgedVisits(process, request, step, error_key)
-        self._deaths = np.zeros(2)
+        self._deaths, self._moves = np.zeros(2), np.zeros(2)
 
     @property
     def abrupt_share(self) -> float:
         """The share of deaths in steps over which the hazard changes too much to be a line."""
         # A few such deaths are no evidence.
         return float(self._deaths[0] / (self._deaths.sum() + 50))
+
+    @property
+    def reflected_share(self) -> float:
+        """The share of people's steps that diffuse past an end of the domain."""
+        return float(self._moves[0] / (self._moves[1] + 50))
 
     def run(self, first_y: Floats, budget: Floats, steepest: float) -> float:
         """Follow everyone, and return the fastest rate of change; give up past `steepest`."""
@@ -110,22 +118,22 @@ class Walk:
         person, state, pace = people[:0], np.empty((4, 0)), _Pace()
         for number in range(min(joins), len(grid)):
             now, later = grid[number], grid[min(number + 1, len(grid) - 1)]
-            since = np.array(now)
             if (new := joins.pop(number, None)) is not None:
                 x = np.zeros(len(new)) if self._first_x is None else self._first_x[new]
                 hazard = _values(self._process.hazard, now, first_y[new], x)
                 person = np.append(person, new)
                 state = np.hstack([state, [first_y[new], x, hazard, budget[new]]])
-                since = np.maximum(entry[person], now)
             if not len(person):
                 if not joins:
                     break
                 continue
+            since = np.full(len(person), now) if new is None else np.maximum(entry[person], now)
             if (column := columns.get(now)) is not None:
                 self._paths[person, column] = np.where(since <= now, state[0], np.nan)
             move = self._step(number, now, later, person, since, state, pace)
             if len(person) > len(people) / 2:
-                pace.fastest = max(pace.fastest, np.median(state[2, :_SAMPLED]))
+                hazards = np.sort(state[2, :_SAMPLED])
+                pace.fastest = max(pace.fastest, hazards[(len(hazards) - 1) // 2])
             if pace.fastest > steepest:
                 break
             if number in visits:
@@ -150,7 +158,7 @@ class Walk:
         process, n, kernel = self._process, len(person), gdcore.density_paths
         y, x = state[0].copy(), None if self._first_x is None else state[1].copy()
         threads = max(1, min(self._request.n_threads, n // _PEOPLE_PER_THREAD))
-        span, supports, new_y = np.broadcast_to(later - since, n), np.empty((5, n)), np.empty(n)
+        span, supports, new_y = later - since, np.empty((5, n)), np.empty(n)
         # Just inside the step, so that a coefficient may jump at either end.
         start, stop = now + 1e-9 * (later - now), later - 1e-9 * (later - now)
         drift, diffusion = (_values(term, start, y, x) for term in process.terms[:2])
@@ -168,12 +176,16 @@ class Walk:
         if later - now > 4 * _BESIDE * later:
             spreads = after[1][few] - after[2][few], supports[1, few] - supports[2, few]
             pace.add(change, supports[0, few] - y[few], *spreads)
+        if walls[:2] != walls[2:]:
+            spread = diffusion[few] * np.sqrt(span[few])
+            free = y[few] + drift[few] * span[few] + spread * supports[3, few]
+            is_hard = (walls[2] < free) & (free < walls[3]) & (spread != 0)
+            self._moves += (is_hard & ((free < walls[0]) | (free > walls[1]))).sum(), len(free)
         new_x = noise = None
         if x is not None and process.watched_drift and process.watched_diffusion:
             noise = _values(process.watched_diffusion, start, x, None)
             rise = _values(process.watched_drift, start, y, x) * span
             new_x = x + rise + noise * np.sqrt(span) * supports[4]
-        since = np.broadcast_to(since, n)
         return Move(person, since, span, y, new_y, diffusion, x, new_x, noise)
 
     def _walls(
@@ -182,13 +194,13 @@ class Walk:
         """Return the domain's ends, and then those at which the diffusion vanishes steeply."""
         domain, soft = self._process.domain, [-np.inf, np.inf]
         for side, wall in enumerate(domain):
-            if np.isfinite(wall):
-                far = np.argmax(np.abs(y - wall), keepdims=True)
+            if math.isfinite(wall):
+                far = np.abs(y - wall).argmax(keepdims=True)
                 beside, held = wall + 1e-10 * (y[far] - wall), None if x is None else x[far]
                 there = self._process.diffusion(np.float64(time), beside, held)
-                share = np.nan_to_num(np.abs(there / diffusion[far])).item()
+                share = abs((there / diffusion[far]).item())
                 # One that falls in a straight line does not take ordinary steps past the wall.
-                if share == 0 or 1e-8 < share <= 0.01:
+                if not share > 0 or 1e-8 < share <= 0.01:
                     soft[side] = wall
         return (*domain, *soft)
 

@@ -49,13 +49,6 @@ def shape_of(name: str, k: int, p: int) -> tuple[int, ...]:
     return tuple(k if axis == "k" else p for axis in AXES[name])
 
 
-def read_scheme(scheme: Any) -> bool:
-    """Say whether a signal's drift is held, over each step, at what it was at the start."""
-    if scheme not in ("euler", "exact"):
-        raise ValueError(f"scheme must be 'euler' or 'exact', not {scheme!r}.")
-    return bool(scheme == "euler")
-
-
 @dataclass(frozen=True, eq=False)
 class Coefficients:
     """Everything in a `MonitoredDiffusionModel`."""
@@ -104,7 +97,10 @@ class Coefficients:
         return np.append(self.constants["m0"], (gamma0 + gamma0.T) / 2)
 
     def monitor(self, longest: float, *, is_held: bool) -> Monitor:
-        """Return constant coefficients as the kernels take them, for steps up to `longest`."""
+        """Return constant coefficients as the kernels take them, for steps up to `longest`.
+
+        In Euler's scheme a signal's drift `is_held`, over each step, at what it was at the start.
+        """
         rows, rate = self._packed[is_held]
         return monitor_of(rows, self.k, self.p, longest, rate=rate)
 

@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from gdsurv._threads import thread_count
 from gdsurv._typing import Table
 from gdsurv.data._columns import as_array
-from gdsurv.data._grid import read_step
+from gdsurv.data._grid import is_euler, read_step
 from gdsurv.data._outcomes import read_outcomes
 from gdsurv.data._signals import SignalTable, read_arrays, signal_columns, with_window
 from gdsurv.models._monitored._advancing import advance
-from gdsurv.models._monitored._coefficients import AXES, Coefficients, read_scheme
+from gdsurv.models._monitored._coefficients import AXES, Coefficients
 from gdsurv.models._monitored._filter import MonitoredStates, first_state
 from gdsurv.models._monitored._logbook import Logbook
 from gdsurv.models._monitored._simulation import MonitoredCohort, simulate
@@ -207,7 +207,7 @@ class MonitoredDiffusionModel:
             With ``mean``, ``variance``, ``hazard``, ``log_likelihood`` and
             ``subject_log_likelihood``.
         """
-        own, is_held = self._coefficients, read_scheme(scheme)
+        own, is_held = self._coefficients, is_euler(scheme)
         outcomes = None if y is None else read_outcomes(y, entry)
         rows = None
         if times is not None:
@@ -223,7 +223,7 @@ class MonitoredDiffusionModel:
                     "Name them in signals."
                 )
             table = SignalTable(columns, subject, time, names, outcomes, entry)
-            data, rows, shape = table.signals, table.visits.latest_rows(), (columns.n_rows,)
+            data, rows, shape = table.signals, table.moved_rows(), (columns.n_rows,)
         n = len(data.ids)
         state = first_state(own.start, own.k, own.p, data.entry)
         book = Logbook(n, own.p) if own.uses_past else None

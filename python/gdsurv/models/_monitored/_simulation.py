@@ -164,7 +164,7 @@ def _walk(
     while len(alive):
         if not coefficients.varying:
             last, cuts = max(most, 1), None
-            monitor = monitor_of(pack(coefficients.constants, is_held=False), k, p, step)
+            monitor = coefficients.monitor(step, is_held=False)
         else:
             at_once = 1 if book else _VALUES_AT_ONCE // (len(alive) * row_width(k, p))
             last = first + max(min(at_once, most - first), 1)

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Integers
 from gdsurv.data._columns import as_times, one_per_row
+from gdsurv.data._grid import is_euler
 from gdsurv.data._signals import read_arrays, real_numbers
 from gdsurv.models._monitored._advancing import advance
-from gdsurv.models._monitored._coefficients import Coefficients, read_scheme
+from gdsurv.models._monitored._coefficients import Coefficients
 from gdsurv.models._monitored._filter import MonitoredStates, belief_in, first_state
 from gdsurv.models._monitored._logbook import Logbook
 from gdsurv.models._recruits import read_count
@@ -43,7 +44,7 @@ class MonitoredStream:
         self, coefficients: Coefficients, n: Any, entry: Any, scheme: Any, n_threads: int | None
     ) -> None:
         k, p = coefficients.k, coefficients.p
-        self._coefficients, self._is_held = coefficients, read_scheme(scheme)
+        self._coefficients, self._is_held = coefficients, is_euler(scheme)
         self._is_single, self._n_threads = n is None, n_threads
         thread_count(n_threads)
         n = read_count(1 if n is None else n, 32.0 * (k + p + 1) ** 2, "Use several streams.")
