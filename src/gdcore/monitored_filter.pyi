@@ -8,7 +8,7 @@ def follow(
     weight: Floats | None,
     outputs: tuple[Floats, Floats, Floats] | None,
     n_threads: int,
-) -> Floats:
+) -> Floats | None:
     """Move each subject's `state` through their rows and on to their exit.
 
     `state`, (n, 1 + p + d + d d), holds the time, each signal's last reading or NaN, and the mean
@@ -17,6 +17,6 @@ def follow(
     constant, and by Y's first mean and variance. `outputs` get each row's mean, variance and
     hazard, flat. Coefficients that change have an entry for the step before each row.
 
-    With `weight`, the costly part of the gradient is left out of `terms`, and its weighted sum is
-    returned in the shape of one of their rows.
+    With `weight`, the costly part of the derivatives by the coefficients is left out of `terms`,
+    and its weighted sum is returned.
     """

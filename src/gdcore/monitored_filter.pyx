@@ -421,28 +421,38 @@ cdef void follow_group(
 
 
 cdef bint follow_share(
-    const Monitor* model, const Tracks* data, Py_ssize_t share, Py_ssize_t n_shares, double* memory,
-    double* pooled,
+    const Monitor* model, const Tracks* data, const Series* series, Py_ssize_t share,
+    Py_ssize_t n_shares, double* memory, double* pool,
 ) noexcept nogil:
     """Take every `n_shares`th group, and say whether memory ran out."""
-    cdef Py_ssize_t[MAX_LANES] first_step
     cdef Py_ssize_t first = share * LANES, i
     cdef Work work
-    memset(first_step, 0, sizeof(first_step))
     memset(&work, 0, sizeof(Work))
     lay_out(&work, <vec*>aligned(memory), model)
-    expand(&work.series, model, first_step)
-    clear(work.pool, work.series.size)
+    copy(work.series.coefficients, series.coefficients, series.size)
+    clear(work.pool, series.size)
     while first < data.n and not work.tape.exhausted and goes_on(data.watch):
         follow_group(model, data, first, &work)
         first += n_shares * LANES
     free(work.tape.memory)
     if data.weight != NULL:
-        copy(work.series.coefficients + work.series.size, work.pool, work.series.size)
-        expand_adjoint(&work.series, model)
-        for i in range(coefficients_size(model.k, model.d)):
-            pooled[i] = lane_sum(work.series.coefficients[work.series.size + i])
+        for i in range(series.size):
+            pool[i] = lane_sum(work.pool[i])
     return work.tape.exhausted
+
+
+cdef pooled_gradient(const Monitor* model, const Series* series, const double[::1] pool):
+    """Carry the pooled adjoints of the series to the coefficients."""
+    cdef vec* adjoints = series.coefficients + series.size
+    cdef Py_ssize_t i
+    for i in range(series.size):
+        adjoints[i] = splat(pool[i])
+    expand_adjoint(series, model)
+    gradient = np.empty(coefficients_size(model.k, model.d))
+    cdef double[::1] entries = gradient
+    for i in range(entries.shape[0]):
+        entries[i] = lane_max(adjoints[i])
+    return gradient
 
 
 cdef const int64_t* integers(const int64_t[::1] values):
@@ -471,22 +481,26 @@ def follow(
     mean, variance, hazard = outputs or (None, None, None)
     data.mean, data.variance, data.hazard = floats(mean), floats(variance), floats(hazard)
 
-    cdef Work sizes
     # Pooled sums must not depend on the threads.
-    cdef Py_ssize_t n_shares = 4 * n_threads - 3 if weight is None else 8 + data.n // 256
+    cdef Py_ssize_t n_shares = 4 * n_threads - 3 if weight is None else 8 + min(data.n // 256, 248)
     n_shares = min(n_shares, vectors(data.n))
-    pooled = np.zeros((n_shares, data.n_terms))
-    cdef double[:, ::1] pools = pooled
-    cdef Py_ssize_t n_doubles = lay_out(&sizes, NULL, &model) * LANES + 2 * MAX_LANES
     n_threads = min(n_threads, n_shares)
-    cdef double[:, ::1] memory = np.empty((n_threads, n_doubles))
+    cdef Work common
+    cdef Py_ssize_t n_doubles = lay_out(&common, NULL, &model) * LANES + 2 * MAX_LANES
+    cdef double[:, ::1] memory = np.empty((n_threads + 1, n_doubles))
+    cdef Py_ssize_t[MAX_LANES] first_step
+    memset(first_step, 0, sizeof(first_step))
+    lay_out(&common, <vec*>aligned(&memory[n_threads, 0]), &model)
+    expand(&common.series, &model, first_step)
+    pooled = np.empty((n_shares, common.series.size))
+    cdef double[:, ::1] pools = pooled
     cdef Py_ssize_t share
     cdef int n_exhausted = 0
     for share in prange(n_shares, nogil=True, schedule="dynamic", num_threads=n_threads):
         n_exhausted += follow_share(
-            &model, &data, share, n_shares, &memory[threadid(), 0], &pools[share, 0] + 1
+            &model, &data, &common.series, share, n_shares, &memory[threadid(), 0], &pools[share, 0]
         )
     end_watch(&watch)
     if n_exhausted:
         raise MemoryError("A subject's path is too long for the gradient's reverse pass.")
-    return pooled.sum(axis=0)
+    return None if weight is None else pooled_gradient(&model, &common.series, pooled.sum(axis=0))

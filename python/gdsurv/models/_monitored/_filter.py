@@ -124,7 +124,11 @@ def follow(
     work = len(tracks.value) * (monitor.n_variables + monitor.n_signals - 1) ** 2
     n_threads = max(1, min(n_threads, work // _ROWS_PER_THREAD))
     rest = gdcore.monitored_filter.follow(monitor, tracks, state, terms, weight, outputs, n_threads)
-    return terms if weight is None else rest + np.einsum("i,ij->j", weight, terms)
+    if weight is None or rest is None:
+        return terms
+    total: Floats = np.einsum("i,ij->j", weight, terms)
+    total[1 : 1 + len(rest)] += rest
+    return total
 
 
 def filter_rows(monitor: Monitor, tracks: Tracks, state: Floats, n_threads: int) -> Filtered:
