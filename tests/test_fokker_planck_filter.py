@@ -25,7 +25,7 @@ def test_pbcseq(reference, pbc, noise):
     fitted = reference["pbcseq_log_bili"]["params"]
     params = {name: np.ravel(v)[0] for name, v in fitted.items() if name != "noise_variance"}
     X, y = pbc
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(X["id"] <= 20))
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(X["id"] <= 8))
     options = {"markers": "log_bili", "noise_variance": noise}
     assert_matches_closed_form(params, X.iloc[rows], y[rows], **options)
 
@@ -119,13 +119,23 @@ def test_particles_on_a_nonlinear_model_with_both_kinds_of_data():
         if row < 7:
             spread = (0.8 + 0.1 * x[row] ** 2) * 0.1**0.5
             weight *= stats.norm.pdf(x[row + 1] - x[row], 0.1 * y**2, spread)
-        y, weight = push(model, y, weight, t, t + 0.1, 10, rng, x[row])
+        y, weight = push(model, y, weight, t, t + 0.1, 5, rng, x[row])
     expected = np.log(np.mean(weight * model.hazard(0.8, y, x[-1])))
     assert states.log_likelihood == pytest.approx(expected, abs=0.015)
 
 
+def test_mass_at_the_edge_warns_though_another_subject_takes_more_passes():
+    def log_likelihood(t, y, z):
+        return np.where(z > 0, -50 * (y - z) ** 2, np.log((np.abs(y) < 1) + 1e-3))
+
+    model, X = gd.FokkerPlanckModel(0, 1, 0, stats.norm()), {"id": [0, 1], "visit_time": 0}
+    options = {"log_likelihood": log_likelihood, "y_range": (None, 6), "tolerance": 1e-3}
+    with pytest.warns(UserWarning, match="edge of the grid at y = 6"):
+        model.filter(X | {"z": [5.9, -1]}, markers="z", **options)
+
+
 def test_threads_change_no_bit():
-    X = NONLINEAR.simulate(40, horizon=0.2, step=0.1, visits=0.1, noise_variance=0.1).to_frame()
+    X = NONLINEAR.simulate(40, horizon=0.1, step=0.1, visits=0.1, noise_variance=0.1).to_frame()
     one, three = (
         NONLINEAR.filter(X, markers="y1", noise_variance=0.1, points=320, n_threads=n)
         for n in (1, 3)

@@ -70,9 +70,8 @@ GAUSSIAN = {
     "no randomness": (ALL_TERMS | {"gamma0": 0, "b": 0}, 50),
     "late diffusion": (ALL_TERMS | {"gamma0": 0, "b": lambda t: 0 if t < 3 else 0.3}, 20),
     "tiny": (in_units(PAPER, size=1e-6), 150),
-    "huge": (in_units(PAPER, size=1e6), 150),
+    "huge, in days": (in_units(PAPER, size=1e6, day=365.25), 150 * 365.25),
     "offset": (in_units(PAPER, shift=1e4), 150),
-    "days": (in_units(PAPER, day=365.25), 150 * 365.25),
 }
 
 
@@ -244,6 +243,11 @@ def test_an_episode_that_is_nothing_at_a_known_start():
     assert_allclose(model.moments([100]).survival, 0.5**0.5, rtol=1e-4)
 
 
+def test_a_jump_before_time_zero():
+    curve = Model(0, 1, lambda t, y: 0.1 * (t > -5), stats.norm()).moments([0, 1], origin=-10)
+    assert_allclose(curve.cumulative_hazard, [0.5, 0.6], rtol=1e-9)
+
+
 def test_a_weibull_hazard_that_is_infinite_at_the_start():
     curve = Model(0, 1, lambda t, y: 0.05 / np.sqrt(t), stats.norm()).moments([1e-9, 100])
     assert_allclose(curve.survival, np.exp(-0.1 * np.sqrt(curve.times)), rtol=1e-5)
@@ -318,6 +322,7 @@ def test_an_infinite_variance_warns():
         ({"initial": lambda y: np.exp(-(y**2)) * np.cos(y)}, "initial is -"),
         ({"initial": lambda y: 1}, "does not fall to zero"),
         ({"initial": stats.poisson(3)}, "discrete"),
+        ({"initial": stats.norm([0, 1])}, "one distribution"),
         ({"initial": -1, "domain": HALF_LINE}, "outside domain"),
         ({"domain": HALF_LINE}, "mass outside domain"),
         ({"domain": (1, 0)}, "lower < upper"),

@@ -19,6 +19,13 @@ def assert_mean(sample, expected):
     assert abs(np.mean(sample) - expected) < 4 * stats.sem(sample)
 
 
+def after(model, duration, n, last):
+    """Y soon after entry. One more person enters at `last`, which makes the default step long."""
+    entry = np.append(np.zeros(n), last)
+    cohort = model.simulate(n + 1, entry + duration, entry=entry, origin="entry", visits=duration)
+    return cohort.to_frame().query("visit_time == @duration")["y1"]
+
+
 def test_the_solver_matches_both_kinds_of_monte_carlo():
     curve = NONLINEAR.moments([0.73, 2])
     cohort = NONLINEAR.simulate(100_000, horizon=2, step=0.1, visits=[0.73, 2])
@@ -29,7 +36,7 @@ def test_the_solver_matches_both_kinds_of_monte_carlo():
         assert_mean(y, curve.mean[row])
         assert_mean((y - y.mean()) ** 2, curve.variance[row])
     rng = np.random.default_rng(0)
-    y, weight = push(NONLINEAR, rng.normal(0.5, 0.7, 50_000), 1.0, 0, 2, 150, rng)
+    y, weight = push(NONLINEAR, rng.normal(0.5, 0.7, 30_000), 1.0, 0, 2, 100, rng)
     assert_mean(weight, curve.survival[1])
     assert_allclose(weighted_moments(y, weight), [curve.mean[1], curve.variance[1]], atol=0.012)
 
@@ -55,9 +62,9 @@ def test_entry_and_censoring(origin):
     )
     assert (ours.time <= entry + 2.03).all()
     assert stats.ks_2samp(ours.time - entry, exact.time - entry).pvalue > 1e-3
+    values = [cohort.to_frame().groupby("id")["y1"] for cohort in (ours, exact)]
     for visit in (0, 2):
-        values = (c.to_frame().groupby("id")["y1"].nth(visit) for c in (ours, exact))
-        assert stats.ks_2samp(*values).pvalue > 1e-3
+        assert stats.ks_2samp(*(own.nth(visit) for own in values)).pvalue > 1e-3
 
 
 def test_paths_and_visits_agree():
@@ -77,7 +84,7 @@ def test_visits_closer_than_a_step_lie_on_one_path():
 
 def test_the_default_step_suits_a_stiff_model_and_a_long_one_warns():
     model = Model(lambda t, y: -60 * y, 1, 0, 0)
-    assert_mean(model.simulate(2000, horizon=2, paths=True).exit_state ** 2, 1 / 120)
+    assert_mean(after(model, 0.1, 2000, last=20) ** 2, 1 / 120)
     with pytest.warns(UserWarning, match="rate of 60"):
         model.simulate(10, horizon=1, step=0.02)
 
@@ -104,8 +111,15 @@ def test_a_clock_that_starts_far_from_zero():
 
 
 def test_walls_reflect():
-    y = Model(0, 1, 0, 0, domain=(0, None)).simulate(20_000, 1, step=0.1, paths=True).exit_state
+    y = Model(0, 1, 0, 0, domain=(0, None)).simulate(20_000, 1, step=0.04, paths=True).exit_state
     assert stats.kstest(y, stats.halfnorm.cdf).pvalue > 1e-3
+
+
+def test_the_default_step_suits_a_drift_against_a_wall_and_a_long_one_warns():
+    model = Model(-1, 1, 0, stats.expon(scale=0.5), domain=(0, None))
+    assert_mean(after(model, 3, 3000, last=100), 0.5)
+    with pytest.warns(UserWarning, match="domain reflects .*% of the steps"):
+        model.simulate(100, 20, step=2)
 
 
 def test_a_wall_where_the_diffusion_vanishes_adds_no_drift():

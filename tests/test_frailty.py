@@ -112,7 +112,7 @@ def test_order_repeats_and_units_do_not_matter():
     assert gd.individual_hazard([60], [0.1], gamma0=2) == pytest.approx(0.05)
 
 
-def test_a_jump_between_the_times_is_followed_or_admitted():
+def test_a_jump_between_the_times_is_followed_or_admitted(monkeypatch):
     found = gd.individual_hazard([50], lambda t: np.where(t < 10 * np.pi, 0.01, 0.03))
     assert_allclose(found, 0.03 * np.exp(2 * (1.5 - 0.2 * np.pi)), rtol=2e-5)
     for end in (18.8, 37.53):
@@ -120,6 +120,7 @@ def test_a_jump_between_the_times_is_followed_or_admitted():
         assert_allclose(found, 0.01 * np.exp(2.12), rtol=1e-9)
     found = gd.observed_hazard([100], 0.01, a0=lambda t: 10.0 * (18.7 < t < 18.8), gamma0=0)
     assert_allclose(found, 0.01, rtol=1e-9)
+    monkeypatch.setattr("gdsurv.models._frailty.MOST_STEPS", 20_000)
     with pytest.warns(UserWarning, match="good only to about"):
         gd.observed_hazard([50], lambda t: 1e12 + 0 * t, b=1)
 

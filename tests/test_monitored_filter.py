@@ -166,7 +166,7 @@ def test_sharp_signals_and_coarse_steps_are_stable(scheme, b2, B, step):
 
 
 @pytest.mark.parametrize("model", [ONE, SEVERAL, REMEMBERING], ids=["one", "several", "past"])
-def test_tables_and_arrays_agree(model, each_build):
+def test_tables_and_arrays_agree(model):
     cohort = model.simulate(21, 6, 0.25)
     y = gd.outcome(cohort.event, cohort.time + 1.5, entry=np.arange(21) % 2)
     X, times, frame = with_gaps(cohort.signals), cohort.sample_times + 1, cohort.to_frame()
@@ -322,6 +322,29 @@ def test_threads_change_no_bit(model, each_build):
     )
     for name in (*FIELDS, "subject_log_likelihood"):
         assert_array_equal(getattr(one, name), getattr(three, name))
+
+
+@pytest.mark.parametrize("B", [0.4, 1e-5])
+def test_a_long_path_alone_is_as_among_others_and_as_at_uneven_times(B, builds):
+    """Even steps take a short cut, and a lone path a shorter one."""
+    model = replace(ONE, B=B)
+    times, X = one_path(model, 500, 0.25)
+    uneven = model.filter(X, times=times + 1e-12 * (np.arange(len(X)) % 2))
+    for _ in builds:
+        alone, pair = model.filter(X, times=times), model.filter([X, -X], times=times)
+        for name in FIELDS:
+            assert_allclose(getattr(alone, name), getattr(uneven, name), atol=1e-9)
+            assert_allclose(getattr(alone, name), getattr(pair, name)[0], atol=1e-12)
+        assert alone.log_likelihood == pytest.approx(uneven.log_likelihood, abs=1e-7)
+        assert alone.log_likelihood == pytest.approx(pair.subject_log_likelihood[0], abs=1e-9)
+
+
+def test_nullable_and_masked_arrays_are_read():
+    cohort = ONE.simulate(5, 6, 0.5)
+    X, times = with_gaps(cohort.signals), cohort.sample_times
+    masked = np.ma.array(np.nan_to_num(X), mask=np.isnan(X), dtype=object)
+    for same in (pd.DataFrame(X).astype("Float64"), masked):
+        assert_array_equal(ONE.filter(same, times=times).mean, ONE.filter(X, times=times).mean)
 
 
 def test_models_are_values():

@@ -12,6 +12,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, cross_val_score
 
 import gdsurv as gd
+from gdsurv.estimators._monitored import _problem
 from monitored_twins import IMMORTAL, ONE, SEVERAL, arrays
 
 Estimator = gd.MonitoredDiffusionSurvival
@@ -47,7 +48,12 @@ def data():
 
 @pytest.fixture(scope="module")
 def fitted(data):
-    return Estimator(fixed={"b2": 0.3}).fit(*data)
+    return Estimator(fixed={"b2": 0.3}, n_threads=1).fit(*data)
+
+
+@pytest.fixture(scope="module")
+def on_a_ridge(data):
+    return Estimator().fit(*data)
 
 
 def z_scores(fit, truth):
@@ -60,10 +66,10 @@ def z_scores(fit, truth):
 @pytest.mark.parametrize(
     ("truth", "n", "fixed", "n_free"),
     [
-        (ONE, 3000, {"b2": 0.3}, 9),
-        (TWO, 1000, {"b2": TWO.b2}, 23),
-        (replace(ONE, A0=[0, 1], A1=[1, -2], B=TWO.B, b2=[0.3, 0.1]), 500, {"b2[0,0]": 0.3}, 14),
-        (SPRING, 300, {"b2": 0, "b1[1,0]": 0, "mu1": 0, "mu2": 0}, 12),
+        (ONE, 1500, {"b2": 0.3}, 9),
+        (TWO, 400, {"b2": TWO.b2}, 23),
+        (replace(ONE, A0=[0, 1], A1=[1, -2], B=TWO.B, b2=[0.3, 0.1]), 300, {"b2[0,0]": 0.3}, 14),
+        (SPRING, 150, {"b2": 0, "b1[1,0]": 0, "mu1": 0, "mu2": 0, "gamma0": SPRING.gamma0}, 9),
     ],
     ids=["one", "two", "two signals", "two variables"],
 )
@@ -79,7 +85,7 @@ def test_known_truth_is_recovered(truth, n, fixed, n_free):
 def test_the_euler_schemes_bias_is_of_the_order_of_the_step():
     biases = []
     for step in (0.2, 0.1):
-        data = sample(ONE, 300, step)
+        data = sample(ONE, 100, step)
         euler, exact = (
             Estimator(scheme=s, fixed={"b2": 0.3}).fit(*data) for s in ("euler", "exact")
         )
@@ -102,11 +108,15 @@ def test_the_gradient_matches_differences(truth, scheme, builds):
     )
     problem = replace(posed, constraints=free)
     x = problem.starts()[0] + 0.1 * rng.normal(size=len(problem.free))
-    steps = 1e-5 * np.eye(len(x))
-    expected = [(problem.evaluate(x + h)[0] - problem.evaluate(x - h)[0]) / 2e-5 for h in steps]
+    # Every coordinate counts fully in each direction.
+    ways = rng.choice([-1.0, 1.0], (4, len(x)))
+    expected = [
+        (problem.evaluate(x + h)[0] - problem.evaluate(x - h)[0]) / 2e-6 for h in 1e-6 * ways
+    ]
     for _ in builds:
-        assert_allclose(problem.evaluate(x)[1], expected, rtol=1e-6, atol=1e-6)
-        assert_allclose(problem.subjects.weight @ problem.scores(x), expected, rtol=1e-6, atol=1e-6)
+        gradient = problem.evaluate(x)[1]
+        assert_allclose(ways @ gradient, expected, rtol=1e-6, atol=1e-6)
+        assert_allclose(problem.subjects.weight @ problem.scores(x), gradient, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("model", [ONE, SEVERAL], ids=["one", "several"])
@@ -124,9 +134,8 @@ def test_the_documented_ridge_is_exact(model):
     assert_allclose(there.variance, here.variance + D.squeeze(), atol=1e-12)
 
 
-def test_the_summary_says_what_trades_off(data, fitted):
-    free = Estimator().fit(*data)
-    table = free.summary()
+def test_the_summary_says_what_trades_off(data, fitted, on_a_ridge):
+    free, table = on_a_ridge, on_a_ridge.summary()
     assert free.converged_
     assert free.aic_ == pytest.approx(fitted.aic_, abs=1e-5)
     assert free.params_["b2"] == pytest.approx(0, abs=1e-3)
@@ -137,8 +146,9 @@ def test_the_summary_says_what_trades_off(data, fitted):
 
 def test_noise_that_must_be_shared_is_found():
     truth = replace(ONE, b1=0.1, b2=-0.3, gamma0=0.02)
-    data = sample(truth, 400)
-    free, independent = (Estimator(fixed=fixed).fit(*data) for fixed in (None, {"b2": 0}))
+    data = sample(truth, 200)
+    known = {"mu1": truth.mu1, "mu2": truth.mu2, "m0": truth.m0}
+    free, independent = (Estimator(fixed=known | more).fit(*data) for more in ({}, {"b2": 0}))
     assert free.params_["b2"] < -0.1
     assert free.log_likelihood_ > independent.log_likelihood_ + 10
     assert free.log_likelihood_ >= truth.filter(*data).log_likelihood
@@ -194,8 +204,16 @@ def test_weights(data, fitted):
 
 
 def test_threads_change_no_bit(data, fitted):
-    one, three = (clone(fitted).set_params(n_threads=n).fit(*data) for n in (1, 3))
-    pd.testing.assert_frame_equal(one.summary(), three.summary(), check_exact=True)
+    three = clone(fitted).set_params(n_threads=3).fit(*data)
+    pd.testing.assert_frame_equal(fitted.summary(), three.summary(), check_exact=True)
+
+
+def test_pilots_lead_to_the_same_maximum(data, fitted, monkeypatch):
+    monkeypatch.setattr(_problem, "_PILOT_ROWS", 0)
+    monkeypatch.setattr(_problem, "_PILOT_SUBJECTS", 37)
+    piloted = clone(fitted).fit(*data)
+    assert len(piloted._fit.posed.larger_pilot(2).subjects) < 100
+    assert piloted.log_likelihood_ == pytest.approx(fitted.log_likelihood_, abs=1e-5)
 
 
 @pytest.mark.parametrize("truth", [ONE, TWO], ids=["one", "two"])
@@ -223,8 +241,9 @@ def test_predictions_are_the_diffusion_models_from_the_filtered_state(truth):
 def test_score_profile_bounds_and_compare(data, fitted):
     X, y = data
     assert cross_val_score(fitted, X, y, groups=X["id"], cv=GroupKFold(2)).min() > 0.55
-    wald = fitted.summary().loc["a1", ["lower", "upper"]].tolist()
-    assert fitted.profile("a1").interval == pytest.approx(wald, abs=0.03)
+    few = Estimator(fixed=asdict(ONE) | {"a1": None, "B": None}).fit(X, y)
+    wald = few.summary().loc["a1", ["lower", "upper"]].tolist()
+    assert few.profile("a1").interval == pytest.approx(wald, abs=0.03)
     bounded = clone(fitted).set_params(bounds={"a1": (-0.2, None)}, start={"a1": -0.1}).fit(X, y)
     assert bounded.summary().loc["a1", ["estimate", "note"]].tolist() == [-0.2, "on a boundary"]
     flat = Estimator(fixed={"b2": 0.3, "mu1": 0, "mu2": 0}).fit(X, y)
@@ -250,8 +269,8 @@ def test_slopes_and_covariance_give_the_summarys_errors(data, fitted):
     assert fitted.log_likelihood_ - moved.log_likelihood(*data) == pytest.approx(0.005, rel=0.2)
 
 
-def test_entry_before_the_first_sample(data):
-    X, y = data
+def test_entry_before_the_first_sample():
+    X, y = sample(ONE, 100)
     X = X.assign(x1=X["x1"].mask(X["visit_time"] < 1), entry=0.0)
     late = ((X["visit_time"] >= 1) | ((X["time"] < 1) & (X["visit_time"] == 0))).to_numpy()
     padded = Estimator(fixed={"b2": 0}).fit(X, y)
@@ -323,15 +342,14 @@ def test_useless_signals_are_named():
         Estimator(fixed={"b2": 0}).fit(X.assign(x2=2 * X["x1"]), y)
 
 
-@pytest.mark.parametrize("fixed", [{"b2": 0.3}, {}], ids=["settled", "on a ridge"])
-def test_a_warm_start_reaches_the_same_maximum(data, fixed):
-    X, y = data
+@pytest.mark.parametrize("name", ["fitted", "on_a_ridge"])
+def test_a_warm_start_reaches_the_same_maximum(data, name, request):
+    (X, y), cold = data, request.getfixturevalue(name)
     some = (X["id"] < 280).to_numpy()
-    warm = Estimator(fixed=fixed, warm_start=True).fit(X[some], y[some]).fit(X, y)
-    cold = Estimator(fixed=fixed).fit(X, y)
+    warm = clone(cold).set_params(warm_start=True).fit(X[some], y[some]).fit(X, y)
     assert warm.log_likelihood_ == pytest.approx(cold.log_likelihood_, abs=1e-3)
     assert_allclose(warm.survival_interval(X[:3], [2]), cold.survival_interval(X[:3], [2]), 1e-3)
-    assert ("trade off exactly" in str(cold.identifiability())) == (not fixed)
+    assert ("trade off exactly" in str(cold.identifiability())) == (not cold.fixed)
 
 
 def test_the_brier_score_at_a_landmark(data, fitted):

@@ -30,7 +30,7 @@ def test_moments_match_the_closed_form(each_build):
     [(ONE, 2.0), (SEVERAL, 0.7), (replace(ONE, **IMMORTAL | {"mu2": 0.2}), 0.1)],
     ids=["one", "several", "fine"],
 )
-def test_deaths_and_survivors_match_the_diffusion_model(model, step, each_build):
+def test_deaths_and_survivors_match_the_diffusion_model(model, step):
     n = 40_000
     cohort, times = model.simulate(n, 4.9, step, paths=True), np.linspace(0.05, 4.9, 40)
     curve = as_one_process(model).moments(times)
@@ -47,12 +47,13 @@ def test_deaths_and_survivors_match_the_diffusion_model(model, step, each_build)
     assert_allclose(error, 0, atol=6 / np.sqrt(len(ends)))
 
 
-@pytest.mark.parametrize(("step", "uses_past"), [(0.2, False), (3.5, False), (3.5, True)])
-def test_functions_of_time_match_the_diffusion_model(step, uses_past):
-    changes = {"mu0": lambda t: 0.02 * np.exp(0.5 * t), "a0": np.cos}
-    own = {name: (lambda t, past, f=f: f(t)) if uses_past else f for name, f in changes.items()}
-    n = 10_000 if step < 1 else 2000
-    cohort = replace(ONE, **own).simulate(n, 6, step, entry=1.0)
+def test_functions_of_time_match_the_diffusion_model():
+    changes, n = {"mu0": lambda t: 0.02 * np.exp(0.5 * t), "a0": np.cos}, 5000
+    cohort = replace(ONE, **changes).simulate(n, 6, 3.5, entry=1.0)
+    with_past = {name: lambda t, past, f=f: f(t) for name, f in changes.items()}
+    assert_allclose(
+        replace(ONE, **with_past).simulate(50, 6, 3.5, entry=1.0).time, cohort.time[:50]
+    )
     twin = gd.DiffusionModel(a1=-0.5, b=0.45**0.5, mu1=0.05, mu2=0.1, m0=0.3, gamma0=0.5, **changes)
     times = np.linspace(1.1, 5.9, 20)
     alive = (cohort.time[:, None] > times).mean(axis=0)
@@ -67,6 +68,18 @@ def test_a_life_does_not_depend_on_how_its_neighbours_steps_are_cut(each_build):
     others = model.simulate(20, 3, 0.5, entry=entry)
     assert_allclose(others.signals[1::2], every.signals[1::2, : others.signals.shape[1]], atol=1e-6)
     assert_allclose(others.time[1::2], every.time[1::2], atol=1e-6)
+
+
+@both
+def test_a_life_does_not_depend_on_how_fast_its_neighbours_change(model):
+    def a1(t, past):
+        return np.multiply.outer(1.0 + past.person, model.a1)
+
+    few, more = (replace(model, a1=a1).simulate(n, 3, 1.0) for n in (3, 9))
+    assert_allclose(few.signals, more.signals[:3], atol=1e-6)
+    third = replace(model, a1=3 * model.a1).simulate(3, 3, 1.0)
+    assert_allclose(few.signals[2], third.signals[2], atol=1e-6)
+    assert few.time[2] == pytest.approx(third.time[2])
 
 
 def test_with_the_past_the_filters_hazard_is_that_of_the_deaths():

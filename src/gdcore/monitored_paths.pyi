@@ -3,7 +3,7 @@ from gdcore.layout import Floats, Integers, Monitor, Walkers
 def walk(
     monitor: Monitor,
     walkers: Walkers,
-    cuts: tuple[Integers, Floats] | None,
+    cuts: tuple[Integers, Floats, Floats] | None,
     step: float,
     first_step: int,
     last_step: int,
@@ -13,6 +13,7 @@ def walk(
 
     Coefficients that change have an entry for each cut of a step, scaled by its length. `cuts`
     gives the first entry for each of the living, and within that for each step; and for each
-    entry the share of its step at which it ends, which for the last is 1.
+    entry the share of its step at which it ends, which for the last is 1, and how many times it is
+    taken, each within the series' reach.
     The last step may pass censoring, so the caller discards what comes after it.
     """

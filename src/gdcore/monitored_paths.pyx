@@ -12,8 +12,8 @@ from gdcore.monitored_span cimport (
     series_in, series_size, span_size,
 )
 from gdcore.simd cimport (
-    LANES, MAX_LANES, aligned, any_lane, as_bits, as_vec, less, load, mask, select, splat, vec,
-    vectors,
+    LANES, MAX_LANES, aligned, any_lane, as_bits, as_vec, lane_max, less, load, mask, select, splat,
+    vec, vectors,
 )
 from gdcore.streams cimport (
     Key, Pair, Stream, draw_exponential, draw_normals, key_from, open_stream,
@@ -38,12 +38,13 @@ cdef struct Walkers:
     double* paths  # may be NULL
     Py_ssize_t n_samples
     double step
-    Py_ssize_t n_pieces
+    Py_ssize_t n_pieces  # of a step that is not cut
     double fraction  # of the reach, that a piece is
     Py_ssize_t first_step
     Py_ssize_t last_step
     const int64_t* first_cut  # NULL if the coefficients are constant
     const double* shares
+    const double* n_pieces_of_cut
     Watch* watch
 
 
@@ -55,6 +56,8 @@ cdef struct Work:
     vec* moved
     vec* normals
     vec* powers
+    vec n_pieces
+    Py_ssize_t most_pieces
     Py_ssize_t person[MAX_LANES]
 
 
@@ -77,6 +80,10 @@ cdef void prepare(
     expand(&work.series, model, step)
     evaluate(&work.series, model.n_terms, splat(data.fraction), work.span, span_size(k, d))
     cholesky(work.span + noise_at(k, d), work.root, d)
+    work.n_pieces = splat(<double>data.n_pieces)
+    if data.first_cut != NULL:
+        work.n_pieces = collect(data.n_pieces_of_cut, step)
+    work.most_pieces = <Py_ssize_t>lane_max(work.n_pieces)
 
 
 cdef vec share_lived(
@@ -138,16 +145,22 @@ cdef inline mask cross(
     """Take one prepared step. Return who dies in it, and set the share of it that they lived."""
     cdef mask dead = ~every_lane(), dies
     cdef vec hazard, share
+    cdef Stream before
     cdef Py_ssize_t i, piece
-    for piece in range(data.n_pieces):
+    for piece in range(work.most_pieces):
+        before, moving = stream[0], moving & less(<double>piece, work.n_pieces)
         hazard = quadratic(work.span + hazard_at(k, d), work.state, k)
         dies = moving & less(budget[0], hazard)
         if any_lane(dies):
             share = <double>piece + share_lived(model, data, work, budget[0], hazard)
-            lived[0] = select(dies, share / splat(<double>data.n_pieces), lived[0])
+            lived[0] = select(dies, share / work.n_pieces, lived[0])
             moving, dead = moving & ~dies, dead | dies
         budget[0] = select(moving, budget[0] - hazard, budget[0])
         draw(stream, work.normals, d)
+        if data.first_cut != NULL:
+            # Those who wait for their neighbours use up no random numbers.
+            stream.low = as_bits(select(moving, as_vec(stream.low), as_vec(before.low)))
+            stream.high = as_bits(select(moving, as_vec(stream.high), as_vec(before.high)))
         for i in range(d):
             work.moved[i] = (
                 work.span[i * (k + 1) + k] + dot(work.root + i * d, work.normals, i + 1)
@@ -167,16 +180,12 @@ cdef inline mask cross_cuts(
     """Likewise for a step that is cut up, given the number of each lane's first cut."""
     cdef mask dead = ~every_lane(), dies
     cdef vec since = splat(0.0), until
-    cdef Stream before
     cdef Py_ssize_t i
     while any_lane(moving):
         prepare(model, data, work, cut)
-        before, until = stream[0], collect(data.shares, cut)
+        until = collect(data.shares, cut)
         dies = cross(model, data, work, stream, moving, budget, lived, k, d)
         lived[0] = select(dies, since + (until - since) * lived[0], lived[0])
-        # Those who wait for their neighbours use up no random numbers.
-        stream.low = as_bits(select(moving, as_vec(stream.low), as_vec(before.low)))
-        stream.high = as_bits(select(moving, as_vec(stream.high), as_vec(before.high)))
         moving, dead, since = moving & ~dies & less(until, 1.0), dead | dies, until
         for i in range(LANES):
             cut[i] += data.shares[cut[i]] < 1
@@ -284,12 +293,12 @@ def walk(
     data.paths = NULL if paths is None else &paths[0, 0, 0]
     data.step, data.first_step, data.last_step = step, first_step, last_step
     cdef const int64_t[::1] first_cut
-    cdef const double[::1] shares
-    data.first_cut = NULL
+    cdef const double[::1] shares, n_pieces
+    data.first_cut, data.n_pieces = NULL, <Py_ssize_t>ceil(step / model.reach)
     if cuts is not None:
-        first_cut, shares = cuts
-        data.first_cut, data.shares = &first_cut[0], &shares[0]
-    data.n_pieces = <Py_ssize_t>ceil(step / model.reach)
+        first_cut, shares, n_pieces = cuts
+        data.first_cut, data.shares, data.n_pieces_of_cut = &first_cut[0], &shares[0], &n_pieces[0]
+        data.n_pieces = 1
     data.fraction = step / (model.reach * data.n_pieces)
 
     cdef Work sizes

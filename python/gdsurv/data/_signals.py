@@ -36,9 +36,7 @@ class Signals(NamedTuple):
         first, count = subjects.first_row[:-1] + skipped, subjects.n_rows - skipped
         time, value = map(np.ascontiguousarray, (subjects.row_time, subjects.value))
         tracks = tracks_of(first, count, first, time, value, subjects.exit, subjects.event)
-        steps = subjects.row_end
-        steps -= time
-        return cls(tracks, subjects.entry, ids, float(steps.max()))
+        return cls(tracks, subjects.entry, ids, float((subjects.row_end - time).max()))
 
     def refuse(self, faulty: Flags, fault: str, remedy: str) -> None:
         """Raise if any subject is flagged."""

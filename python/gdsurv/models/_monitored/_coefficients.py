@@ -247,13 +247,32 @@ def unpack(rows: Numbers, k: int, p: int) -> list[Numbers]:
 
 
 def fastest_rate(rows: Floats, k: int, p: int) -> float:
-    """Bound how fast Y's moments change: the spectral radius of |[[a1, b b'], [2 mu2, a1']]|."""
-    drift, noise, hazard, _ = unpack(np.maximum(rows.max(axis=0), -rows.min(axis=0))[None], k, p)
-    a1, variance, mu2 = (part[0, :k, :k] for part in (drift, noise, hazard))
-    if k == 1:
-        return float(a1.item() + math.sqrt(2 * variance.item() * mu2.item()))
-    matrix = np.block([[a1, variance], [2 * mu2, a1.T]])
-    return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else np.inf
+    """Bound how fast Y's moments change under any of the rows."""
+    return float(_rates(np.maximum(rows.max(axis=0), -rows.min(axis=0))[None], k, p)[0])
+
+
+def _rates(sizes: Floats, k: int, p: int) -> Floats:
+    """Return the spectral radius of [[a1, b b'], [2 mu2, a1']] for rows of absolute values."""
+    a1, variance, mu2 = (part[:, :k, :k] for part in unpack(sizes, k, p)[:3])
+    with np.errstate(all="ignore"):
+        if k == 1:
+            return np.ravel(a1 + np.sqrt(2 * variance * mu2))
+        matrix = np.block([[a1, variance], [2 * mu2, a1.swapaxes(1, 2)]])
+    if not np.isfinite(matrix).all():
+        return np.full(len(sizes), np.inf)
+    return np.asarray(np.abs(np.linalg.eigvals(matrix)).max(axis=1))
+
+
+def monitor_in_pieces(rows: Floats, k: int, p: int, step: float) -> tuple[Monitor, Floats]:
+    """Slow each row until a step is within its series' reach, and say how many make up for that.
+
+    No row has a say in another's number, which decides how many random numbers a life uses.
+    """
+    rate, count = fastest_rate(rows, k, p), np.ones(len(rows))
+    if _REACH < rate * step < np.inf:
+        count = np.maximum(np.ceil(_rates(np.abs(rows), k, p) * step / _REACH), 1)
+        rows, rate = rows / count[:, None], _REACH / step
+    return monitor_of(rows, k, p, step, np.arange(len(rows)), rate), count
 
 
 def monitor_of(
@@ -275,10 +294,10 @@ def monitor_of(
     return Monitor(k, p, rows, entry, reach, n_terms + 2 * k + 1)
 
 
-def refuse_endless(monitor: Monitor, total_time: float, n_steps: float) -> None:
+def refuse_endless(reach: float, total_time: float, n_steps: float) -> None:
     """Raise if steps that add up to `total_time` would have to be cut into too many pieces."""
-    if total_time / monitor.reach > min(_MOST_PIECES + 10 * n_steps, MOST_STEPS * n_steps):
+    if total_time / reach > min(_MOST_PIECES + 10 * n_steps, MOST_STEPS * n_steps):
         raise ValueError(
-            f"Y changes within {monitor.reach:.3g} units of time, too fast to follow for "
+            f"Y changes within {reach:.3g} units of time, too fast to follow for "
             f"{total_time:.3g} in all. Check that the coefficients and the times have one unit."
         )

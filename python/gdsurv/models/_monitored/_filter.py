@@ -119,7 +119,7 @@ def follow(
 ) -> Floats:
     """Run the kernel, and return each subject's terms or, with `weight`, their weighted sum."""
     end = np.fmax(tracks.exit, tracks.time[tracks.first_time + tracks.n_rows - 1])
-    refuse_endless(monitor, float((end - state[:, 0]).sum()), len(tracks.value))
+    refuse_endless(monitor.reach, float((end - state[:, 0]).sum()), len(tracks.value))
     terms = np.empty((len(state), n_terms))
     work = len(tracks.value) * (monitor.n_variables + monitor.n_signals - 1) ** 2
     n_threads = max(1, min(n_threads, work // _ROWS_PER_THREAD))

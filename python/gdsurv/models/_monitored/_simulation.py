@@ -18,7 +18,7 @@ from gdsurv.data._outcomes import structured
 from gdsurv.data._signals import default_names
 from gdsurv.models._monitored._coefficients import (
     Coefficients,
-    monitor_of,
+    monitor_in_pieces,
     pack,
     refuse_endless,
     row_width,
@@ -175,7 +175,7 @@ def _walk(
                 book.record(alive, start[:, 0], walkers.signals[alive, first])
             monitor, cuts = _in_pieces(coefficients, book, alive, start.ravel(), stop.ravel(), step)
         n_left = float(n_steps[alive].sum())
-        refuse_endless(monitor, step * n_left, n_left)
+        refuse_endless(monitor.reach / (cuts[2].max() if cuts else 1), step * n_left, n_left)
         threads = max(1, min(n_threads, len(alive) * (last - first) // _STEPS_PER_THREAD))
         walking = walkers._replace(alive=alive)
         gdcore.monitored_paths.walk(monitor, walking, cuts, step, first, last, threads)
@@ -189,7 +189,7 @@ def _in_pieces(
     start: Floats,
     stop: Floats,
     step: float,
-) -> tuple[Monitor, tuple[Integers, Floats]]:
+) -> tuple[Monitor, tuple[Integers, Floats, Floats]]:
     """Return the coefficients and the cuts of some steps, as the kernel takes them."""
     may_cut, ids = np.ones(len(start), dtype=bool), None
     if book:
@@ -205,5 +205,5 @@ def _in_pieces(
     rows = pack(coefficients.checked(pieces.values, pieces.middle, ids), is_held=False)
     # A short piece is a whole step on a slow clock.
     rows *= (share - np.roll(share, 1) % 1)[:, None]
-    monitor = monitor_of(rows, coefficients.k, coefficients.p, step, np.arange(len(rows)))
-    return monitor, (pieces.starts()[which], share)
+    monitor, repeats = monitor_in_pieces(rows, coefficients.k, coefficients.p, step)
+    return monitor, (pieces.starts()[which], share, repeats)
