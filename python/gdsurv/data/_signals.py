@@ -162,7 +162,7 @@ def real_numbers(values: Any, name: str) -> Floats:
         if array.dtype.kind not in "biufO":
             raise TypeError
         if array.dtype.kind == "O":
-            array = np.ma.where(pd.isna(array), np.nan, array)
+            array = np.where(pd.isna(array), np.nan, np.ma.filled(array, np.nan))
         return np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan))
     except (TypeError, ValueError):
         raise ValueError(

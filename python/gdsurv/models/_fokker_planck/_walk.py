@@ -195,7 +195,7 @@ class Walk:
         domain, soft = self._process.domain, [-np.inf, np.inf]
         for side, wall in enumerate(domain):
             if math.isfinite(wall):
-                far = np.abs(y - wall).argmax(keepdims=True)
+                far = np.argmax(np.abs(y - wall), keepdims=True)
                 beside, held = wall + 1e-10 * (y[far] - wall), None if x is None else x[far]
                 there = self._process.diffusion(np.float64(time), beside, held)
                 share = abs((there / diffusion[far]).item())
