@@ -19,7 +19,7 @@ from gdcore.monitored_step cimport (
 )
 from gdcore.simd cimport (
     LANES, MAX_LANES, absolute, aligned, any_lane, at_least, counting_from, is_number, lane_max,
-    lane_sum, less, less_equal, load, mask, reciprocal, select, splat, vec, vectors,
+    lane_sum, less, less_equal, load, mask, reciprocal, select, splat, store, vec, vectors,
 )
 from gdcore.tape cimport Tape, pop, reserve
 from gdcore.vector_math cimport LN2, log
@@ -179,6 +179,21 @@ cdef inline void cross_back(
         )
 
 
+cdef inline vec fetch(const double* source, const Py_ssize_t* at, bint is_alone) noexcept nogil:
+    """`collect`, with a short cut for lanes that all follow the first."""
+    return splat(source[at[0]]) if is_alone else collect(source, at)
+
+
+cdef inline void put(double* target, const Py_ssize_t* at, bint is_alone, vec value) noexcept nogil:
+    """Likewise `deal`."""
+    cdef double[MAX_LANES] values
+    if is_alone:
+        store(values, value)
+        target[at[0]] = values[0]
+    else:
+        deal(target, at, value)
+
+
 cdef Py_ssize_t glide(
     const Tracks* data, const Group* rows, Work* work, Py_ssize_t most
 ) noexcept nogil:
@@ -205,33 +220,43 @@ cdef Py_ssize_t glide(
     cdef vec bend = 2.0 * j[0] + v[2] * sharpness
     cdef vec carried = v[0] - gain * v[2]
     cdef vec fresh = at_least(q[0] - gain * q[2], 0.0)
-    cdef vec now, x, change, z, inverse, pull, start, miss
+    # gamma is kept as a ratio, so that no row waits for the division of the one before. The
+    # denominator is also the product of the rows' factors in the likelihood.
+    cdef vec above = gamma, below = splat(1.0), misses = splat(0.0), pulls = splat(0.0)
+    cdef vec now, x, change, before, inverse, shrink, pull, start, miss
     cdef Total total = work.total
+    cdef bint is_alone = LANES == 1 or group.row[1] == group.row[0]
     cdef Py_ssize_t i = 0
     while i < most:
-        now, x = collect(data.time + i, group.tick), collect(data.value + i, group.row)
+        now = fetch(data.time + i, group.tick, is_alone)
+        x = fetch(data.value + i, group.row, is_alone)
         if any_lane(group.live & ~(is_same_step(now - time, step, now) & is_number(x))):
             break
+        if any_lane(less(1e30, below)):
+            include_factor(&total, below)
+            above, below = gamma, splat(1.0)
+        before, below = below, below + bend * above
+        above = (carried * carried) * above + fresh * below
+        inverse = reciprocal(below)
+        shrink = before * inverse
         change = (x - last) - v[3]
-        z = 1.0 + bend * gamma
-        inverse = reciprocal(z)
         pull = 2.0 * j[1] - sharpness * change
-        start = (m - gamma * pull) * inverse
-        pull = (pull + bend * m) * inverse
+        start = (m - gamma * pull) * shrink
+        pull = (pull + bend * m) * shrink
         miss = change - v[2] * start
-        include_factor(&total, z * (TWO_PI * q[3]))
-        total.rest -= (j[0] * start + 2.0 * j[1]) * start + j[3] + 0.5 * (
-            miss * miss * per_noise + gamma * pull * pull
-        )
-        m = carried * start + (v[1] + gain * change)
-        gamma = (carried * carried * gamma) * inverse + fresh
+        total.rest -= (j[0] * start + 2.0 * j[1]) * start
+        misses += miss * miss
+        pulls += gamma * pull * pull
+        m, gamma = carried * start + (v[1] + gain * change), above * inverse
         time, last = now, x
         if data.mean != NULL:
-            deal(data.mean + i, group.row, m)
-            deal(data.variance + i, group.row, gamma)
-            x = (mu[0] * m + 2.0 * mu[1]) * m + (mu[0] * gamma + mu[3])
-            deal(data.hazard + i, group.row, at_least(x, 0.0))
+            x = at_least((mu[0] * m + 2.0 * mu[1]) * m + (mu[0] * gamma + mu[3]), 0.0)
+            put(data.mean + i, group.row, is_alone, m)
+            put(data.variance + i, group.row, is_alone, gamma)
+            put(data.hazard + i, group.row, is_alone, x)
         i += 1
+    include_factor(&total, below)
+    total.rest -= <double>i * (j[3] + 0.5 * log(TWO_PI * q[3])) + 0.5 * (misses * per_noise + pulls)
     work.state[0] = select(group.live, time, work.state[0])
     work.state[1] = select(group.live, last, work.state[1])
     work.belief.mean[0] = select(group.live, m, work.belief.mean[0])
@@ -396,28 +421,38 @@ cdef void follow_group(
 
 
 cdef bint follow_share(
-    const Monitor* model, const Tracks* data, Py_ssize_t share, Py_ssize_t n_shares, double* memory,
-    double* pooled,
+    const Monitor* model, const Tracks* data, const Series* series, Py_ssize_t share,
+    Py_ssize_t n_shares, double* memory, double* pool,
 ) noexcept nogil:
     """Take every `n_shares`th group, and say whether memory ran out."""
-    cdef Py_ssize_t[MAX_LANES] first_step
     cdef Py_ssize_t first = share * LANES, i
     cdef Work work
-    memset(first_step, 0, sizeof(first_step))
     memset(&work, 0, sizeof(Work))
     lay_out(&work, <vec*>aligned(memory), model)
-    expand(&work.series, model, first_step)
-    clear(work.pool, work.series.size)
+    copy(work.series.coefficients, series.coefficients, series.size)
+    clear(work.pool, series.size)
     while first < data.n and not work.tape.exhausted and goes_on(data.watch):
         follow_group(model, data, first, &work)
         first += n_shares * LANES
     free(work.tape.memory)
     if data.weight != NULL:
-        copy(work.series.coefficients + work.series.size, work.pool, work.series.size)
-        expand_adjoint(&work.series, model)
-        for i in range(coefficients_size(model.k, model.d)):
-            pooled[i] = lane_sum(work.series.coefficients[work.series.size + i])
+        for i in range(series.size):
+            pool[i] = lane_sum(work.pool[i])
     return work.tape.exhausted
+
+
+cdef pooled_gradient(const Monitor* model, const Series* series, const double[::1] pool):
+    """Carry the pooled adjoints of the series to the coefficients."""
+    cdef vec* adjoints = series.coefficients + series.size
+    cdef Py_ssize_t i
+    for i in range(series.size):
+        adjoints[i] = splat(pool[i])
+    expand_adjoint(series, model)
+    gradient = np.empty(coefficients_size(model.k, model.d))
+    cdef double[::1] entries = gradient
+    for i in range(entries.shape[0]):
+        entries[i] = lane_max(adjoints[i])
+    return gradient
 
 
 cdef const int64_t* integers(const int64_t[::1] values):
@@ -446,22 +481,26 @@ def follow(
     mean, variance, hazard = outputs or (None, None, None)
     data.mean, data.variance, data.hazard = floats(mean), floats(variance), floats(hazard)
 
-    cdef Work sizes
     # Pooled sums must not depend on the threads.
-    cdef Py_ssize_t n_shares = 4 * n_threads - 3 if weight is None else 8 + data.n // 256
+    cdef Py_ssize_t n_shares = 4 * n_threads - 3 if weight is None else 8 + min(data.n // 256, 248)
     n_shares = min(n_shares, vectors(data.n))
-    pooled = np.zeros((n_shares, data.n_terms))
-    cdef double[:, ::1] pools = pooled
-    cdef Py_ssize_t n_doubles = lay_out(&sizes, NULL, &model) * LANES + 2 * MAX_LANES
     n_threads = min(n_threads, n_shares)
-    cdef double[:, ::1] memory = np.empty((n_threads, n_doubles))
+    cdef Work common
+    cdef Py_ssize_t n_doubles = lay_out(&common, NULL, &model) * LANES + 2 * MAX_LANES
+    cdef double[:, ::1] memory = np.empty((n_threads + 1, n_doubles))
+    cdef Py_ssize_t[MAX_LANES] first_step
+    memset(first_step, 0, sizeof(first_step))
+    lay_out(&common, <vec*>aligned(&memory[n_threads, 0]), &model)
+    expand(&common.series, &model, first_step)
+    pooled = np.empty((n_shares, common.series.size))
+    cdef double[:, ::1] pools = pooled
     cdef Py_ssize_t share
     cdef int n_exhausted = 0
     for share in prange(n_shares, nogil=True, schedule="dynamic", num_threads=n_threads):
         n_exhausted += follow_share(
-            &model, &data, share, n_shares, &memory[threadid(), 0], &pools[share, 0] + 1
+            &model, &data, &common.series, share, n_shares, &memory[threadid(), 0], &pools[share, 0]
         )
     end_watch(&watch)
     if n_exhausted:
         raise MemoryError("A subject's path is too long for the gradient's reverse pass.")
-    return pooled.sum(axis=0)
+    return None if weight is None else pooled_gradient(&model, &common.series, pooled.sum(axis=0))
