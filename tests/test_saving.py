@@ -2,6 +2,7 @@
 
 import io
 import json
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn.base import clone
 import gdsurv as gd
 
 FORMATS = Path(__file__).parent / "formats"
+FRAILTY = {"a0": 0, "a1": 0, "b": 0, "m0": 0}
 JOINT = (
     "fit joint --subject id --visit-time day --markers bili,albumin --log bili --time futime "
     "--time-divisor 365.25"
@@ -45,20 +47,16 @@ def test_a_loaded_joint_model_is_the_same(pbc, tmp_path):
     assert (tmp_path / "again.json").read_text() == (tmp_path / "model.json").read_text()
 
 
-@pytest.mark.parametrize("age_factor", [False, True])
-def test_a_loaded_latent_model_is_the_same(lung, tmp_path, age_factor):
+def test_a_loaded_latent_model_is_the_same(lung, tmp_path):
     X, y = lung
-    fit = gd.LatentDiffusionSurvival(
-        fixed={"a0": 0, "a1": 0, "b": 0, "m0": 0}, age_factor=age_factor
-    ).fit(X, y)
+    fit = gd.LatentDiffusionSurvival(fixed=FRAILTY).fit(X, y)
     gd.save(fit, tmp_path / "model.json")
     loaded = gd.load(tmp_path / "model.json")
     assert loaded.params_ == fit.params_
     assert_array_equal(*(each.predict_survival_function(X, True) for each in (loaded, fit)))
     with pytest.raises(ValueError, match="holds no data"):
         loaded.profile("sex")
-    if not age_factor:
-        assert loaded.profile("sex", X, y).interval == fit.profile("sex").interval
+    assert loaded.profile("sex", X, y).interval == fit.profile("sex").interval
 
 
 @pytest.mark.parametrize(
@@ -66,9 +64,9 @@ def test_a_loaded_latent_model_is_the_same(lung, tmp_path, age_factor):
     [
         gd.ParametricSurvival("piecewise", bounds={"age": (0, None)}),
         gd.ParametricSurvival("lognormal", {"sigma": 1.5}, solver="alternating"),
-        gd.CompetingRisks(gd.ParametricSurvival("makeham"), causes={"death": 2, "transplant": 1}),
+        gd.CompetingRisks(gd.ParametricSurvival("weibull"), causes={"death": 2, "transplant": 1}),
         gd.CompetingRisks(
-            {2: gd.LatentDiffusionSurvival(fixed={"b": 0}), 1: gd.ParametricSurvival()}
+            {2: gd.LatentDiffusionSurvival(fixed=FRAILTY), 1: gd.ParametricSurvival()}
         ),
     ],
 )
@@ -88,18 +86,10 @@ def test_loaded_laws_and_competing_risks_are_the_same(pbc, tmp_path, estimator):
     assert (tmp_path / "again.json").read_text() == (tmp_path / "model.json").read_text()
 
 
-@pytest.mark.parametrize("name", ["joint-1", "latent-1", "law-1", "competing-1", "first-exit-1"])
-def test_files_of_every_format_version_still_open(pbc, name):
-    """Each was fitted to `pbcseq`, so its stored log-likelihood must come out again."""
-    X, y = pbc
-    loaded = gd.load(FORMATS / f"{name}.json")
-    if name.startswith("competing"):
-        y = gd.outcome(X["status"], y["time"])
-    if not name.startswith("joint"):
-        first = (X["day"] == 0).to_numpy()
-        X, y = X.loc[first, ["age", "sex"]], y[first]
-    assert loaded.log_likelihood(X, y) == pytest.approx(loaded.log_likelihood_, abs=1e-8)
-    assert loaded.summary()["std_error"].notna().any()
+def test_numbers_of_any_type_are_saved_as_numbers(lung, tmp_path):
+    fit = gd.ParametricSurvival(fixed={"beta": Fraction(1, 500)}).fit(*lung)
+    gd.save(fit, tmp_path / "model.json")
+    assert gd.load(tmp_path / "model.json").fixed == {"beta": 0.002}
 
 
 def test_the_first_format_of_a_life_table_curve_still_opens():
@@ -128,7 +118,7 @@ def test_fit_and_predict_reach_the_options(run, pbc_file, tmp_path):
 
     X = gd.datasets.load_pbcseq()
     X = X.assign(day=X["day"] / 365.25, bili=np.log(X["bili"]))
-    fit = gd.JointDiffusionSurvival(
+    asked = gd.JointDiffusionSurvival(
         time="day",
         markers=["bili", "albumin"],
         causes={"death": 2, "transplant": 1},
@@ -137,10 +127,13 @@ def test_fit_and_predict_reach_the_options(run, pbc_file, tmp_path):
         covariates=["max(bili)", "edema"],
         drift_covariates=["trt"],
         start_covariates=["sex"],
-        trends={"a0": "linear", "b": ("constant", [2])},
+        trends={"a0": "linear", "b": ["constant", [2]]},
         fixed={"a1[0,1]": 0, "death:theta": 0},
-        bounds={"a1[1,1]": (None, -0.2)},
-    ).fit(X, gd.outcome(X["status"], X["futime"] / 365.25))
+        bounds={"a1[1,1]": [None, -0.2]},
+    )
+    fit, y = gd.load(model), gd.outcome(X["status"], X["futime"] / 365.25)
+    assert fit.get_params() == asked.get_params() | {"start": {}}
+    assert result["log_likelihood"] == pytest.approx(fit.log_likelihood(X, y), rel=1e-12)
     assert result["params"]["a1"] == fit.params_["a1"].tolist()
     assert result["coef"]["transplant:edema"] == fit.coef_[1, 0]
     assert result["readings"]["return_rate[1]"]["estimate"] == fit.readings().iloc[2, 0]

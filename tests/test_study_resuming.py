@@ -120,6 +120,20 @@ def test_a_changed_function_is_noticed(size, tmp_path):
     assert (tmp_path / "s").read_bytes() == before
 
 
+def test_what_another_release_ran_is_kept_though_it_differs(tmp_path, monkeypatch):
+    def run(replicates, horizon):
+        call = CALL | {"sizes": 30, "replicates": replicates, "grid": None}
+        return gd.study(**call, simulate=lambda *_: {"horizon": horizon}, checkpoint=tmp_path / "s")
+
+    earlier = run(2, 20)
+    monkeypatch.setattr(gd, "__version__", "99.0")
+    assert_same(run(2, 20), earlier)
+    with pytest.warns(UserWarning, match="comes out differently. Another release"):
+        pd.testing.assert_frame_equal(run(3, 21).fits[:2], earlier.fits)
+    with pytest.raises(ValueError, match="replicate 2 with n=30 now comes out differently"):
+        run(3, 22)
+
+
 ENDLESS = f"{COMMAND} --sizes 40 --jobs 1 --replicates 100000"
 
 
@@ -128,13 +142,17 @@ def assert_resumes(path, run):
     assert run(f"{command} --checkpoint", path) == run(command)
 
 
-def test_a_killed_command_resumes(tmp_path, run):
+def test_a_killed_command_resumes_and_never_imported_matplotlib(tmp_path, run):
+    script = (
+        "import runpy, sys, gdsurv.cli; assert 'matplotlib' not in sys.modules; "
+        "runpy.run_module('gdsurv', run_name='__main__')"
+    )
     path = tmp_path / "s.jsonl"
-    command = [sys.executable, "-m", "gdsurv", *ENDLESS.split(), "--checkpoint", path]
+    command = [sys.executable, "-c", script, *ENDLESS.split(), "--checkpoint", path]
     with subprocess.Popen(command) as process:
         while not (path.exists() and path.read_text().count("\n") > 3):
             assert process.poll() is None
-            time.sleep(0.005)
+            time.sleep(0.02)
         process.kill()
     assert_resumes(path, run)
 

@@ -20,7 +20,6 @@ from gdsurv.saving import _parts
 from gdsurv.saving._values import from_array, plain_json, to_array
 
 Estimator: TypeAlias = JointDiffusionSurvival | LatentDiffusionSurvival
-_UNITS = ("y", "marker", "covariate")
 
 
 def describe(estimator: Estimator) -> dict[str, Any]:
@@ -28,23 +27,18 @@ def describe(estimator: Estimator) -> dict[str, Any]:
     system, estimates, units = estimator._system, estimator._estimates, estimator._system.units
     if isinstance(estimator, JointDiffusionSurvival):
         form = estimator._design.form
-        kind, settings, encoder = "JointDiffusionSurvival", estimator._design.settings, form.encoder
+        settings, encoder = estimator._design.settings, form.encoder
         own = {
             "summaries": [{"name": s.label, "default": s.default} for s in form.summaries],
             "strata": None if form.strata is None else _parts.describe_feature(form.strata),
+            "causes": list(units.structure.causes),
             "enters_before_visits": estimator._enters_before_visits,
             "unmeasured": from_array(estimator._unmeasured.astype(float)),
             "midlife": estimator._midlife,
         }
     else:
-        kind, settings, encoder, own = (
-            "LatentDiffusionSurvival",
-            estimator._settings,
-            estimator._encoder,
-            {},
-        )
+        settings, encoder, own = estimator._settings, estimator._encoder, {}
     return {
-        "estimator": kind,
         "settings": plain_json(settings),
         "data": {
             **_parts.describe_data(estimator),
@@ -55,12 +49,9 @@ def describe(estimator: Estimator) -> dict[str, Any]:
         "estimates": _parts.describe_estimates(estimates),
         "units": {
             "time": [float(units.time_centre), float(units.time)],
-            **{
-                name: from_array(
-                    np.array([getattr(units, f"{name}_{part}") for part in ("centre", "scale")])
-                )
-                for name in _UNITS
-            },
+            "y": from_array(np.array([units.y_centre, units.y_scale])),
+            "marker": from_array(np.array([units.marker_centre, units.marker_scale])),
+            "covariate": from_array(np.array([units.covariate_centre, units.covariate_scale])),
         },
         "working": {name: from_array(system.working[name]) for name in WORKING},
         "closed_form": None if estimator._working is None else from_array(estimator._working),
@@ -69,7 +60,7 @@ def describe(estimator: Estimator) -> dict[str, Any]:
     }
 
 
-def rebuild(document: dict[str, Any]) -> Estimator:
+def rebuild(document: dict[str, Any], _: Any) -> Estimator:
     """Undo `describe`. Every array is checked against the shape that the kernels will read."""
     data, settings = document["data"], document["settings"]
     encoder = _parts.read_encoder(data)
@@ -77,6 +68,8 @@ def rebuild(document: dict[str, Any]) -> Estimator:
     estimator: Estimator
     if document["estimator"] == "JointDiffusionSurvival":
         estimator = JointDiffusionSurvival(**settings)
+        if "causes" in data:
+            estimator.causes = _parts.causes_in_order(estimator.causes, data["causes"])
         summaries = tuple(
             Summary.named(item["name"], settings["markers"], _parts.read_number(item, "default"))
             for item in data["summaries"]
@@ -90,12 +83,10 @@ def rebuild(document: dict[str, Any]) -> Estimator:
         structure = estimator._design.structure((first, last))
         shape = (structure.n_strata, len(structure.markers))
         estimator._unmeasured = to_array(data["unmeasured"], shape, "unmeasured") > 0
-    elif document["estimator"] == "LatentDiffusionSurvival":
+    else:
         estimator = LatentDiffusionSurvival(**settings)
         estimator._encoder, estimator._settings = encoder, estimator.get_params()
         structure = latent_structure(estimator._settings, encoder, last)
-    else:
-        raise ValueError(f"it holds an unknown estimator, {document['estimator']!r}")
 
     is_latent = isinstance(estimator, LatentDiffusionSurvival)
     system = _read_system(
@@ -121,7 +112,7 @@ def _read_system(
     lengths = (1, structure.k, len(structure.markers), len(structure.covariates))
     pairs = [
         to_array(document["units"][name], (2, n), f"the units of {name}")
-        for name, n in zip(("time", *_UNITS), lengths, strict=True)
+        for name, n in zip(("time", "y", "marker", "covariate"), lengths, strict=True)
     ]
     if not all((scale > 0).all() for _, scale in pairs):
         raise ValueError("a unit is not positive")
@@ -130,7 +121,7 @@ def _read_system(
     units = SystemUnits(
         structure, centre, scale, y_centre, y_scale, z_centre, z_scale, x_centre, x_scale, is_latent
     )
-    n = round(len(document["covariance"]) ** 0.5)
+    covariance = _parts.read_covariance(document)
     working, slopes = (
         {
             name: to_array(
@@ -141,7 +132,6 @@ def _read_system(
             )
             for name in WORKING
         }
-        for part, count in (("working", 1), ("slopes", n))
+        for part, count in (("working", 1), ("slopes", len(covariance)))
     )
-    covariance = to_array(document["covariance"], (n, n), "covariance", finite=False)
     return FittedSystem(units, working, step, slopes, covariance)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
 
 from gdsurv.data._outcomes import read_cause_codes
 from gdsurv.estimators._causes import Cause, SurvivalOnly
@@ -27,44 +28,28 @@ Estimator: TypeAlias = (
     | CompetingRisks
     | LifeTableCurve
 )
-_SURVIVAL_ONLY = ("LatentDiffusionSurvival", "ParametricSurvival", "FirstExitSurvival")
 
 
 def describe(estimator: Any) -> dict[str, Any]:
     """Return all that a fitted estimator needs, as JSON values."""
-    if isinstance(estimator, CompetingRisks):
-        return {"estimator": "CompetingRisks"} | _describe_causes(estimator)
-    if isinstance(estimator, ParametricSurvival):
-        return {"estimator": "ParametricSurvival"} | _laws.describe(estimator)
-    if isinstance(estimator, FirstExitSurvival):
-        return {"estimator": "FirstExitSurvival"} | _first_exit.describe(estimator)
-    if isinstance(estimator, LifeTableCurve):
-        return {"estimator": "LifeTableCurve"} | _life_tables.describe(estimator)
-    if isinstance(estimator, MonitoredDiffusionSurvival):
-        return {"estimator": "MonitoredDiffusionSurvival"} | _monitored.describe(estimator)
-    if isinstance(estimator, JointDiffusionSurvival | LatentDiffusionSurvival):
-        return _diffusion.describe(estimator)
+    for name, (kind, describe_kind, _) in _KINDS.items():
+        if isinstance(estimator, kind):
+            check_is_fitted(estimator)
+            return {"estimator": name} | describe_kind(estimator)
     raise ValueError(f"Only gdsurv's estimators can be saved, not a {type(estimator).__name__}.")
 
 
 def rebuild(document: dict[str, Any], custom: Sequence[CustomLaw]) -> Estimator:
     """Undo `describe`, given any laws of the user's own."""
-    if document["estimator"] == "CompetingRisks":
-        return _rebuild_causes(document, custom)
-    if document["estimator"] == "ParametricSurvival":
-        return _laws.rebuild(document, custom)
-    if document["estimator"] == "FirstExitSurvival":
-        return _first_exit.rebuild(document)
-    if document["estimator"] == "LifeTableCurve":
-        return _life_tables.rebuild(document, custom)
-    if document["estimator"] == "MonitoredDiffusionSurvival":
-        return _monitored.rebuild(document)
-    return _diffusion.rebuild(document)
+    if document["estimator"] not in _KINDS:
+        raise ValueError(f"it holds an unknown estimator, {document['estimator']!r}")
+    return _KINDS[document["estimator"]][2](document, custom)
 
 
 def _describe_causes(estimator: CompetingRisks) -> dict[str, Any]:
+    settings = estimator._settings
     return {
-        "settings": plain_json(estimator._settings),
+        "settings": {"causes": plain_json(settings["causes"]), "by_cause": settings["by_cause"]},
         "data": _parts.describe_data(estimator) | {"n_subjects": estimator._estimates.n_subjects},
         "covariance": from_array(estimator._covariance),
         "causes": [
@@ -77,20 +62,35 @@ def _describe_causes(estimator: CompetingRisks) -> dict[str, Any]:
 def _rebuild_causes(document: dict[str, Any], custom: Sequence[CustomLaw]) -> CompetingRisks:
     parts, settings = document["causes"], document["settings"]
     codes = read_cause_codes({part["name"]: part["code"] for part in parts}) or {}
-    if any(part["fit"]["estimator"] not in _SURVIVAL_ONLY for part in parts):
-        raise ValueError("a cause's estimator is not survival-only")
     causes = [
         Cause(code if name == str(code) else name, code, rebuild(part["fit"], custom))
         for (name, code), part in zip(codes.items(), parts, strict=True)
     ]
+    if not all(isinstance(cause.estimator, SurvivalOnly) for cause in causes):
+        raise ValueError("a cause's estimator is not survival-only")
     template = {cause.name: clone(cause.estimator) for cause in causes}
-    estimator = CompetingRisks(
-        template if settings["by_cause"] else template[causes[0].name], causes=settings["causes"]
-    )
-    estimator._settings = settings
+    given, by_cause = _parts.causes_in_order(settings["causes"], list(codes)), settings["by_cause"]
+    estimator = CompetingRisks(template if by_cause else template[causes[0].name], causes=given)
+    estimator._settings = {"causes": given, "by_cause": by_cause}
     estimator._adopt(causes, _parts.read_count(document["data"]))
     _parts.restore_data(estimator, document["data"])
     if "covariance" in document:
         shape = estimator._covariance.shape
         estimator._covariance = to_array(document["covariance"], shape, "covariance", finite=False)
     return estimator
+
+
+# By their names in a file.
+_KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[..., Estimator]]] = {
+    "CompetingRisks": (CompetingRisks, _describe_causes, _rebuild_causes),
+    "FirstExitSurvival": (FirstExitSurvival, _first_exit.describe, _first_exit.rebuild),
+    "JointDiffusionSurvival": (JointDiffusionSurvival, _diffusion.describe, _diffusion.rebuild),
+    "LatentDiffusionSurvival": (LatentDiffusionSurvival, _diffusion.describe, _diffusion.rebuild),
+    "LifeTableCurve": (LifeTableCurve, _life_tables.describe, _life_tables.rebuild),
+    "MonitoredDiffusionSurvival": (
+        MonitoredDiffusionSurvival,
+        _monitored.describe,
+        _monitored.rebuild,
+    ),
+    "ParametricSurvival": (ParametricSurvival, _laws.describe, _laws.rebuild),
+}

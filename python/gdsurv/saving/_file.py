@@ -11,14 +11,15 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
+import gdsurv
 from gdsurv.data._files import write_whole
 from gdsurv.models._laws._custom import CustomLaw
 from gdsurv.saving._document import Estimator, describe, rebuild
 from gdsurv.saving._laws import LawNeededError
 
 _FORMAT, _VERSION = "gdsurv model", 1
+_PREPARATION = ("log", "time_divisor", "entry", "since", "unit")
 _FAULTS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 
 
@@ -67,9 +68,12 @@ def load(path: str | os.PathLike[str], *, law: CustomLaw | Sequence[CustomLaw] =
 
 def write_model(estimator: Any, path: Path, preparation: Preparation) -> None:
     """Write the file."""
-    if isinstance(estimator, Estimator):
-        check_is_fitted(estimator)
-    envelope = {"format": _FORMAT, "version": _VERSION, "preparation": preparation._asdict()}
+    envelope = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "release": gdsurv.__version__,
+        "preparation": dict(zip(_PREPARATION, preparation, strict=True)),
+    }
     document = json.loads(json.dumps(envelope | describe(estimator), allow_nan=False))
     try:
         with suppress(LawNeededError), np.errstate(all="ignore"):
@@ -96,24 +100,30 @@ def read_model(path: Path, custom: Sequence[CustomLaw] = ()) -> tuple[Estimator,
             f"Cannot load {path}: its format is version {document.get('version')!r}, and this "
             f"gdsurv reads version {_VERSION}. Upgrade gdsurv."
         )
+    is_intact = False
     try:
-        given = document["preparation"]
-        texts = (given["entry"], given.get("since"), given.get("unit"))
+        stated = document.pop("checksum", None)
+        is_intact = stated == _checksum(document)
+        log, divisor, *texts = map(document["preparation"].get, _PREPARATION)
         preparation = Preparation(
-            list(map(str, given["log"])),
-            float(given["time_divisor"]),
+            list(map(str, log)),
+            float(divisor),
             *(None if text is None else str(text) for text in texts),
         )
-        stated = document.pop("checksum", None)
         with np.errstate(all="ignore"):
             estimator = rebuild(document, custom)
-        if stated is not None and stated != _checksum(document):
+        if stated is not None and not is_intact:
             raise ValueError("it has changed since it was saved, as its checksum shows")
         return estimator, preparation
     except LawNeededError as error:
         raise ValueError(f"Cannot load {path}: {error}.") from None
     except _FAULTS as error:
         fault = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        if is_intact and (release := document.get("release")) not in (None, gdsurv.__version__):
+            raise ValueError(
+                f"Cannot load {path}, which gdsurv {release} wrote, in gdsurv "
+                f"{gdsurv.__version__}: {fault}. Use that release or a later one."
+            ) from None
         raise ValueError(f"Cannot load {path}, which is damaged: {fault}.") from None
 
 

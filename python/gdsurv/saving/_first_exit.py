@@ -17,11 +17,11 @@ def describe(estimator: FirstExitSurvival) -> dict[str, Any]:
     return {"settings": plain_json(estimator._settings)} | _regression.describe(estimator)
 
 
-def rebuild(document: dict[str, Any]) -> FirstExitSurvival:
+def rebuild(document: dict[str, Any], _: Any) -> FirstExitSurvival:
     """Undo `describe`."""
     estimator = FirstExitSurvival(**document["settings"])
     estimator._encoder = _parts.read_encoder(document["data"])
-    estimator._settings = dict(document["settings"])
+    estimator._settings = estimator.get_params()
     names, effects = entry_names(estimator._encoder.names), (2, len(estimator._encoder.names))
     fitted = FittedExit(*_regression.read_working(document, len(PARAMETERS), effects))
     if not ((fitted.working > 0).all() and is_computable(0.0, 0.0, fitted.working[2])):

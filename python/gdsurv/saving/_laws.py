@@ -35,7 +35,8 @@ def rebuild(document: dict[str, Any], custom: Sequence[CustomLaw]) -> Parametric
     if law is None:
         raise ValueError("it lacks the breaks")
     estimator = ParametricSurvival(**settings)
-    estimator._encoder, estimator._settings = _parts.read_encoder(document["data"]), settings
+    estimator._encoder = _parts.read_encoder(document["data"])
+    estimator._settings = estimator.get_params()
     names = entry_names(law, estimator._encoder.names)
     p, q = len(law.parameters), len(estimator._encoder.names)
     fitted = FittedLaw(law, *_regression.read_working(document, p, (q,)))

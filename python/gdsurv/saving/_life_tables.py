@@ -19,9 +19,8 @@ from gdsurv.saving._values import from_array, plain_json, to_array
 def describe(estimator: LifeTableCurve) -> dict[str, Any]:
     """Return all that it needs, as JSON values."""
     settings, curve = estimator._settings, estimator._curve
-    ages = list(settings["ages"]) if isinstance(settings["ages"], range) else settings["ages"]
     return {
-        "settings": plain_json(settings | {"curve": describe_law(settings["curve"]), "ages": ages}),
+        "settings": plain_json(settings | {"curve": describe_law(settings["curve"])}),
         "breaks": curve.breaks if isinstance(curve, LawCurve) else None,
         "data": {"fitted": from_array(estimator._fitted), "radix": estimator._radix},
         "estimates": _parts.describe_estimates(estimator._estimates),
@@ -41,9 +40,9 @@ def rebuild(document: dict[str, Any], custom: Sequence[CustomLaw]) -> LifeTableC
     is_sound = np.isfinite(fitted[:, [0, 2]]).all() and fitted[:, 2].sum() > 0 and fitted.min() >= 0
     if not (is_sound and settings["loss"] in LOSSES and np.isfinite(estimates.estimate).all()):
         raise ValueError("its loss, its ages or its counts are wrong")
-    n = round(len(document["covariance"]) ** 0.5)
-    estimator._settings = settings
-    estimator._slopes = to_array(document["slopes"], (n, len(names)), "slopes", finite=False)
-    estimator._covariance = to_array(document["covariance"], (n, n), "covariance", finite=False)
+    estimator._settings = estimator.get_params()
+    estimator._covariance = _parts.read_covariance(document)
+    shape = (len(estimator._covariance), len(names))
+    estimator._slopes = to_array(document["slopes"], shape, "slopes", finite=False)
     estimator._adopt(estimates, curve, fitted, _parts.read_number(data, "radix"), None)
     return estimator

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,6 @@ from gdsurv.models._monitored._coefficients import row_width
 from gdsurv.saving import _parts
 from gdsurv.saving._values import from_array, plain_json, to_array
 
-_ARRAYS = ("working", "slopes", "value_slopes", "covariance")
-
 
 def describe(estimator: MonitoredDiffusionSurvival) -> dict[str, Any]:
     """Return all that it needs, as JSON values."""
@@ -25,32 +22,33 @@ def describe(estimator: MonitoredDiffusionSurvival) -> dict[str, Any]:
         "data": _parts.describe_data(estimator) | {"enters_before_visits": waits},
         "estimates": _parts.describe_estimates(estimator._estimates),
         "units": {"time": fitted.time_unit},
-        **{name: from_array(getattr(fitted, name)) for name in _ARRAYS},
+        "working": from_array(fitted.working),
+        "slopes": from_array(fitted.slopes),
+        "value_slopes": from_array(fitted.value_slopes),
+        "covariance": from_array(fitted.covariance),
     }
 
 
-def rebuild(document: dict[str, Any]) -> MonitoredDiffusionSurvival:
+def rebuild(document: dict[str, Any], _: Any) -> MonitoredDiffusionSurvival:
     """Undo `describe`."""
     estimator = MonitoredDiffusionSurvival(**document["settings"])
     estimator._settings = settings = estimator.get_params()
-    columns = [settings["subject"], settings["time"], *settings["signals"]]
-    if len(columns) < 3 or not all(isinstance(name, str | int | float) for name in columns):
-        raise ValueError("a column is described wrongly")
+    if not settings["signals"]:
+        raise ValueError("it names no signals")
+    _parts.check_columns(settings["subject"], settings["time"], *settings["signals"])
     parameters = Parameters(settings["hidden"], len(settings["signals"]))
-    k, p, n = parameters.k, parameters.p, math.isqrt(len(document["covariance"]))
-    width, unit = row_width(k, p) + k + k * k, _parts.read_number(document["units"], "time")
-    if unit <= 0:
-        raise ValueError("the unit of time is not positive")
+    k, p, covariance = parameters.k, parameters.p, _parts.read_covariance(document)
+    width, n = row_width(k, p) + k + k * k, len(covariance)
     fitted = FittedMonitor(
         k,
         p,
         to_array(document["working"], (width,), "the working parameters"),
-        unit,
+        _parts.read_time_unit(document),
         to_array(document["slopes"], (width, n), "slopes", finite=False),
         to_array(
             document["value_slopes"], (len(parameters.names), n), "value_slopes", finite=False
         ),
-        to_array(document["covariance"], (n, n), "covariance", finite=False),
+        covariance,
     )
     tested = np.zeros(len(parameters.names), dtype=bool)
     estimates = _parts.read_estimates(document["estimates"], parameters.names, tested)

@@ -1,21 +1,23 @@
-"""The parts of a model file that every estimator has."""
+"""The parts of a model file that every estimator has.
+
+Keys are spelt out, never taken from the names of attributes, which may change.
+"""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gdsurv._threads import thread_count
-from gdsurv._typing import Flags
+from gdsurv._typing import Flags, Floats
 from gdsurv.data._covariates import Encoder, Feature
 from gdsurv.data._fingerprint import Fingerprint
 from gdsurv.estimators._base import SurvivalEstimator
 from gdsurv.inference._summary import Estimates
 from gdsurv.saving._values import from_array, plain_json, to_array
-
-_FIGURES = ("estimate", "std_error", "lower", "upper")
-_SUMS = {"events": (-1, 4), "exposure": (2,), "markers": (-1, 3)}
 
 
 def describe_data(estimator: SurvivalEstimator) -> dict[str, Any]:
@@ -28,7 +30,9 @@ def describe_data(estimator: SurvivalEstimator) -> dict[str, Any]:
         "sums": None
         if sums is None
         else {
-            **{name: from_array(getattr(sums, name)) for name in _SUMS},
+            "events": from_array(sums.events),
+            "exposure": from_array(sums.exposure),
+            "markers": from_array(sums.markers),
             "covariates": {name: from_array(own) for name, own in sums.covariates.items()},
             "first_entry": sums.first_entry,
             "survey_weights": sums.has_survey_weights,
@@ -49,7 +53,8 @@ def restore_data(estimator: SurvivalEstimator, data: dict[str, Any]) -> None:
             raise ValueError("columns and n_columns disagree")
     if (sums := data.get("sums")) is not None:
         events, exposure, markers = (
-            to_array(sums[name], shape, name, finite=False) for name, shape in _SUMS.items()
+            to_array(sums[name], shape, name, finite=False)
+            for name, shape in (("events", (-1, 4)), ("exposure", (2,)), ("markers", (-1, 3)))
         )
         covariates = {
             name: to_array(own, (2,), f"the sums of {name}", finite=False)
@@ -64,6 +69,26 @@ def restore_data(estimator: SurvivalEstimator, data: dict[str, Any]) -> None:
 def read_number(part: dict[str, Any], name: str) -> float:
     """Read one finite number."""
     return float(to_array([part[name]], (), name))
+
+
+def read_time_unit(document: dict[str, Any]) -> float:
+    """Read the unit of time, where it has no centre."""
+    if (unit := read_number(document["units"], "time")) <= 0:
+        raise ValueError("the unit of time is not positive")
+    return unit
+
+
+def read_covariance(document: dict[str, Any]) -> Floats:
+    """Read that of the fit's coordinates, which alone says how many they are."""
+    n = math.isqrt(len(document["covariance"]))
+    return to_array(document["covariance"], (n, n), "covariance", finite=False)
+
+
+def causes_in_order(causes: Any, names: Sequence[str]) -> Any:
+    """Put back in order a mapping of causes, since tools may sort the keys of JSON."""
+    if not isinstance(causes, dict):
+        return causes
+    return dict(sorted(causes.items(), key=lambda item: names.index(item[0])))
 
 
 def describe_feature(feature: Feature) -> dict[str, Any]:
@@ -99,7 +124,10 @@ def describe_estimates(estimates: Estimates) -> dict[str, Any]:
     """Return the summary's contents."""
     return {
         "names": list(estimates.names),
-        **{name: from_array(getattr(estimates, name)) for name in _FIGURES},
+        "estimate": from_array(estimates.estimate),
+        "std_error": from_array(estimates.std_error),
+        "lower": from_array(estimates.lower),
+        "upper": from_array(estimates.upper),
         "notes": list(estimates.notes),
         "log_likelihood": estimates.log_likelihood,
         "n_free": estimates.n_free,
@@ -114,7 +142,8 @@ def read_estimates(part: dict[str, Any], names: tuple[str, ...], tested: Flags) 
     if tuple(part["names"]) != names or len(part["notes"]) != len(names):
         raise ValueError("its estimates do not match its settings")
     estimate, error, lower, upper = (
-        to_array(part[name], (len(names),), name, finite=False) for name in _FIGURES
+        to_array(part[name], (len(names),), name, finite=False)
+        for name in ("estimate", "std_error", "lower", "upper")
     )
     return Estimates(
         names,

@@ -32,16 +32,13 @@ def read_working(
     document: dict[str, Any], n_parameters: int, effects: tuple[int, ...]
 ) -> tuple[Floats, Floats, Floats, float, Floats, Floats]:
     """Return a fitted model's fields, each checked against the shape that the kernels will read."""
-    n, unit = math.isqrt(len(document["covariance"])), _parts.read_number(document["units"], "time")
-    if unit <= 0:
-        raise ValueError("a unit is not positive")
+    covariance = _parts.read_covariance(document)
+    shape = (len(covariance), n_parameters + math.prod(effects))
     return (
         to_array(document["working"]["law"], (n_parameters,), "the working parameters"),
         to_array(document["working"]["coef"], effects, "the working effects"),
         to_array(document["units"]["covariate"], effects, "the covariates' centres"),
-        unit,
-        to_array(
-            document["slopes"], (n, n_parameters + math.prod(effects)), "slopes", finite=False
-        ),
-        to_array(document["covariance"], (n, n), "covariance", finite=False),
+        _parts.read_time_unit(document),
+        to_array(document["slopes"], shape, "slopes", finite=False),
+        covariance,
     )

@@ -1,6 +1,7 @@
 """Python and NumPy values as strict JSON, and back."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,10 +16,10 @@ def plain_json(value: Any) -> Any:
     """Return mappings, lists and scalars; a number that is not finite becomes None."""
     if isinstance(value, np.generic):
         value = value.item()
-    if isinstance(value, float):
-        return value if np.isfinite(value) else None
     if value is None or isinstance(value, str | int):
         return value
+    if isinstance(value, numbers.Real):
+        return float(value) if math.isfinite(value) else None
     if isinstance(value, Mapping):
         return {str(key): plain_json(item) for key, item in value.items()}
     if hasattr(value, "__array__"):

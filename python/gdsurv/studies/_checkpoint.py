@@ -130,10 +130,16 @@ def _as_json(replicate: Replicate) -> dict[str, Any]:
         "replicate": replicate.number,
         "failure": replicate.failure,
         "log_likelihood": from_array(np.array(replicate.log_likelihood))[0],
-        "estimates": [[*e[:2], *from_array(np.array(e[2:6])), e.note] for e in replicate.entries],
+        "estimates": [_row(entry) for entry in replicate.entries],
         "warnings": replicate.warnings,
+        "release": replicate.release,
     }
     return stored | {"crc32": _checksum(stored)}
+
+
+def _row(entry: Entry) -> list[Any]:
+    figures = np.array([entry.estimate, entry.std_error, entry.lower, entry.upper])
+    return [entry.parameter, entry.interval, *from_array(figures), entry.note]
 
 
 def _from_json(stored: Any) -> Replicate:
@@ -156,6 +162,7 @@ def _from_json(stored: Any) -> Replicate:
         to_array([stored["log_likelihood"]], (), "", finite=False).item(),
         tuple(entry(*row) for row in typed(stored["estimates"], list)),
         tuple(typed(message, str) for message in typed(stored["warnings"], list)),
+        typed(stored.get("release", "unknown"), str),
     )
 
 
@@ -179,7 +186,8 @@ def _described(value: Any) -> Any:
         return items if len(items) <= _LONGEST_LISTED else hashlib.sha256(_line(items)).hexdigest()
     if hasattr(value, "get_params") or hasattr(value, "simulate"):
         return {"class": type(value).__name__} | _described(_arguments_of(value))
-    return "function" if callable(value) else type(value).__name__
+    # The name of its class may be private, to us or to another package, and change.
+    return "function" if callable(value) else "object"
 
 
 def _arguments_of(value: Any) -> dict[str, Any]:

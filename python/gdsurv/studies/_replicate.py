@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+import gdsurv
 from gdsurv.inference._blas import one_blas_thread
 from gdsurv.studies._settings import Setting
 from gdsurv.studies._sources import Source
@@ -39,6 +40,8 @@ class Replicate:
     log_likelihood: float = math.nan
     entries: tuple[Entry, ...] = ()
     warnings: tuple[str, ...] = ()
+    release: str = field(default_factory=lambda: gdsurv.__version__)
+    """Of the gdsurv that ran it."""
 
     @property
     def key(self) -> tuple[str, int]:

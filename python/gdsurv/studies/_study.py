@@ -9,7 +9,9 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, nullcontext
 from typing import Any
 
+import gdsurv
 from gdsurv._jobs import run_jobs, worker_count
+from gdsurv._warnings import warn
 from gdsurv.data._columns import as_count, as_list, as_number
 from gdsurv.inference._summary import normal_quantile
 from gdsurv.models._recruits import random_keys
@@ -158,12 +160,24 @@ def _check_repeats(
 ) -> None:
     """Run a stored replicate of each setting again: only that can show a change in a function."""
     firsts: dict[str, Replicate] = {}
-    for replicate in sorted(stored, key=lambda each: (not each.entries, each.number)):
-        firsts.setdefault(replicate.setting.key, replicate)
+    ours = gdsurv.__version__
+    for each in sorted(stored, key=lambda r: (r.release != ours, not r.entries, r.number)):
+        firsts.setdefault(each.setting.key, each)
     shared = [firsts[setting.key] for setting in settings if setting.key in firsts]
-    for old in shared or list(firsts.values())[:1]:
-        if not old.agrees_with(run((old.setting, old.number))):
-            file.refuse(
-                f"its replicate {old.number} with {old.setting} now comes out differently, so a "
-                "function, its data or gdsurv has changed. Give this study another checkpoint file."
-            )
+    checked = shared or list(firsts.values())[:1]
+    changed = [old for old in checked if not old.agrees_with(run((old.setting, old.number)))]
+    if not changed:
+        return
+    old = max(changed, key=lambda each: each.release == ours)
+    fault = f"its replicate {old.number} with {old.setting} now comes out differently"
+    if old.release == ours:
+        file.refuse(
+            f"{fault}, so a function or its data has changed. Give this study another checkpoint "
+            "file."
+        )
+    # A better search or simulator must not lock anyone out of hours of results.
+    warn(
+        f"Resuming from {file.path}, though {fault}. Another release of gdsurv ({old.release}) ran "
+        "it, and what is stored is kept. If you have changed a function or its data, or want all "
+        "results from this release, give this study another checkpoint file."
+    )
