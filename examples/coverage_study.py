@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from _model_of_1986 import MODEL as MODEL_OF_1986
 
 import gdsurv as gd
 
@@ -30,7 +31,6 @@ TWO_MARKERS = gd.DiffusionModel(
     gamma0=[[0.99, -0.18], [-0.18, 0.12]],
 )
 FRAILTY = gd.DiffusionModel(a0=0, a1=0.05, b=0, mu2=1, m0=0.1, gamma0=0.005)
-MODEL_OF_1986 = gd.DiffusionModel(a0=0.02, a1=-0.1, b=0.001, mu2=1, m0=0.2, gamma0=0.001)
 WEARABLE = gd.MonitoredDiffusionModel(
     a0=0.1, a1=-0.5, b1=0.6, b2=0.3, A1=1, B=0.4, mu0=0.05, mu1=0.05, mu2=0.1, m0=0.3, gamma0=0.5
 )

@@ -13,20 +13,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from _model_of_1986 import MODEL, TRUTH
 from scipy import integrate
 
 import gdsurv as gd
 
-TRUTH: dict[str, Any] = {
-    "a0": 0.02,
-    "a1": -0.1,
-    "b": 0.001,
-    "mu0": 0,
-    "mu2": 1,
-    "m0": 0.2,
-    "gamma0": 0.001,
-}
-MODEL = gd.DiffusionModel(**TRUTH)
 HORIZON = 150
 VISITS = [[0, 5, 10], 5, 1]
 Run = Callable[..., Any]

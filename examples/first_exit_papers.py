@@ -8,6 +8,7 @@ tables that come with gdsurv are used.
 """
 
 import argparse
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,7 @@ def total_2007(table: gd.LifeTable) -> float:
     return 100 * table.dx[used].sum() / table.lx[0]
 
 
+@cache
 def fits_2007(table: gd.LifeTable) -> dict[str, gd.LifeTableCurve]:
     """Fit each rival by least squares."""
     held = {"skiadas2007": {"b": B_2007.get(table.sex, B_OTHER)}}

@@ -11,21 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from _model_of_1986 import MODEL, TRUTH
 from matplotlib.figure import Figure
 
 import gdsurv as gd
 
-TRUTH = {
-    "a0": 0.02,
-    "a1": -0.1,
-    "b": 0.001,
-    "mu0": 0.0,
-    "mu1": 0.0,
-    "mu2": 1.0,
-    "m0": 0.2,
-    "gamma0": 0.001,
-}
-MODEL = gd.DiffusionModel(**TRUTH)
 EULER = {"scheme": "euler", "step": 1.0}
 PUBLISHED = {
     "mu2": "1.029",
@@ -106,10 +96,10 @@ def slices_and_profiles(y: np.ndarray, *, quick: bool) -> Figure:
         if name == "a1":
             tied = [height(a1=value, m0=TRUTH["a0"] / abs(value)) for value in grid]
             ax.plot(grid, tied, label="slice with the paper's m0 = a0 / |a1|")
-        profile = all_free.profile(name, values=grid[1:3] if quick else grid[:: len(grid) // 8])
-        ax.plot(
-            profile.values, -profile.log_likelihood, "k--", label="profile: the others refitted"
-        )
+        if name == "a1" or not quick:
+            profile = all_free.profile(name, values=grid[1:3] if quick else grid[:: len(grid) // 8])
+            label = "profile: the others refitted"
+            ax.plot(profile.values, -profile.log_likelihood, "k--", label=label)
         lowest = -all_free.log_likelihood_
         ax.set(ylabel="Minus log-likelihood", ylim=(lowest - 2, lowest + 30))
         if name == "a1":
@@ -143,7 +133,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path("study-1986"), help="for the figures")
     parser.add_argument("--table1", type=Path, help="the paper's death times, as CSV")
-    parser.add_argument("--quick", action="store_true", help="few points in Figures 2 to 5")
+    parser.add_argument("--quick", action="store_true", help="few points, and only one profile")
     options = parser.parse_args()
     if options.table1 is None:
         y = MODEL.simulate(100, **EULER).y

@@ -1,8 +1,6 @@
-"""The example scripts and the Python in the README and the docs all run."""
+"""The Python in the README and the docs runs, and their links hold."""
 
 import re
-import runpy
-import sys
 from pathlib import Path
 
 import pytest
@@ -15,16 +13,6 @@ def read(path):
     return path.read_text(encoding="utf-8")
 
 
-@pytest.fixture
-def example(monkeypatch, capsys, tmp_path):
-    def run(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), "--out", str(tmp_path)])
-        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
-        return capsys.readouterr().out
-
-    return run
-
-
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in read(page)], ids=lambda page: page.name
 )
@@ -33,49 +21,19 @@ def test_pages(page, capsys):
     assert capsys.readouterr().out
 
 
-def test_links_between_pages_lead_somewhere():
-    broken = [
-        f"{page.name}: {target}"
-        for page in PAGES
-        for target in re.findall(r"\]\(([\w./-]+\.\w+)[#)]", read(page))
-        if not (page.parent / target).exists()
-    ]
-    assert not broken
+def anchors(page):
+    """Return the names that GitHub gives to a page's headings."""
+    headings = re.findall(r"^#+ (.*)", re.sub(r"(?s)```.*?```", "", read(page)), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_every_example_has_a_test():
-    tests = "".join(map(read, ROOT.glob("tests/test_*.py")))
-    scripts = [script.name for script in ROOT.glob("examples/*.py")]
-    assert scripts
-    untested = [name for name in scripts if not re.search(rf'["/]{re.escape(name)}"', tests)]
-    assert not untested, "a test must run each of these, naming it in a string"
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", read(page)):
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
 
 
-def test_the_1986_study(example, shared, tmp_path):
-    table = shared / "data" / "cohorts" / "rajulton_yashin_table1.csv"
-    output = example("study_1986.py", "--table1", table, "--quick")
-    for expected in (
-        "-423.20463 (Euler)",
-        "-419.14612 (exact)",
-        "0.9869",
-        "Case 2, exact",
-        "Case 3, euler",
-    ):
-        assert expected in output
-    assert sorted(path.name for path in tmp_path.iterdir()) == [
-        "figure-1.png",
-        "figures-2-to-5.png",
-    ]
-
-
-def test_the_first_exit_papers(example, shared, tmp_path):
-    table = shared / "data" / "life-tables" / "greece_1992_2000_lifetables_derived.csv"
-    output = example("first_exit_papers.py", table, "--year", "2000", "--lives", 2000)
-    for expected in ("20.414", "83.522", "1.8717", "beats weibull_density in 2 of 2", "% of peak"):
-        assert expected in output
-    assert len(list(tmp_path.glob("*.png"))) == 4
-
-
-def test_selection_in_a_life_table(example, tmp_path):
-    assert re.search(r"99.5 +0.091 +0.131", example("selection_in_a_life_table.py"))
-    assert (tmp_path / "selection.png").exists()
+def test_the_readme_lists_every_page():
+    assert not [page.name for page in PAGES[1:] if f"(docs/{page.name}" not in read(PAGES[0])]

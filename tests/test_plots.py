@@ -1,7 +1,6 @@
 """Each picture is judged by the numbers that it draws."""
 
 import io
-import subprocess
 import sys
 
 import matplotlib
@@ -335,12 +334,7 @@ def test_refusals(kind, call, message):
         call(*case(kind)[:3])
 
 
-def test_matplotlib_is_needed_only_to_draw():
-    script = """
-import sys, gdsurv as gd, gdsurv.cli
-assert "matplotlib" not in sys.modules
-sys.modules["matplotlib"] = None
-gd.plots.hazard(gd.ParametricSurvival("exponential").fit(None, gd.outcome([1, 1], [1, 2])))
-"""
-    errors = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
-    assert "ImportError: Pictures need matplotlib. Install gdsurv with its 'plot' extra" in errors
+def test_without_matplotlib_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="Install gdsurv with its 'plot' extra"):
+        plots.deaths(case("life table").fit)

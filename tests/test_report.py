@@ -15,6 +15,7 @@ from sklearn.base import clone
 import gdsurv as gd
 from fitted import case
 from gdsurv.reports import _gallery
+from quick_pictures import skip_layout
 
 HOSTILE = '<script>alert("$x$")</script>'
 
@@ -42,6 +43,11 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.texts += filter(None, [data.strip()])
+
+
+@pytest.fixture
+def roughly_drawn(monkeypatch):
+    skip_layout(monkeypatch)
 
 
 @pytest.fixture
@@ -89,6 +95,7 @@ def test_a_picture_that_fails_says_why_and_the_rest_stays(monkeypatch):
         assert expected in page.text
 
 
+@pytest.mark.usefixtures("roughly_drawn")
 def test_a_life_table_and_a_model_without_data():
     fit, _, table, _ = case("life table")
     page = Page(gd.report(fit, table).html)
@@ -99,10 +106,11 @@ def test_a_life_table_and_a_model_without_data():
     assert "No outcomes were given" in page.text
 
 
+@pytest.mark.usefixtures("roughly_drawn")
 def test_a_monitored_fit_whose_subjects_enter_before_their_first_sample():
     fit, X, y, _ = case("monitored")
     X, y = X.assign(visit_time=X["visit_time"] + 1), gd.outcome(y["event"], y["time"] + 1)
-    fit = clone(fit).fit(X, y, entry=np.zeros(len(y)))
+    fit = clone(fit).set_params(fixed=fit.params_ | {"mu0": None}).fit(X, y, entry=np.zeros(len(y)))
     page = Page(gd.report(fit, X, y, entry=np.zeros(len(y))).html)
     assert f"Subjects|200|Visits|{len(X):,}" in page.text
     assert len(page.pictures) == 4
@@ -114,6 +122,7 @@ def test_without_its_table_a_curve_has_no_picture_of_survivors():
     assert "Survival" not in Page(gd.report(case("life table").fit).html).text
 
 
+@pytest.mark.usefixtures("roughly_drawn")
 def test_joint_with_json_and_save(run, pbc_file, tmp_path):
     pd.read_csv(pbc_file).query("id <= 100").assign(entry=0).to_csv(pbc_file, index=False)
     command = "fit joint --visit-time day --markers bili --log bili --time futime --event status=2"
@@ -148,6 +157,7 @@ def test_every_model_of_records(run, pbc_file, tmp_path, command, expected):
     assert out.splitlines()[-3] in page.texts
 
 
+@pytest.mark.usefixtures("roughly_drawn")
 def test_many_life_tables(run, shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = shared / "data" / "life-tables" / "greece_1992_2000_lifetables_derived.csv"
