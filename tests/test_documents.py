@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from quick_pictures import skip_layout
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -16,7 +18,8 @@ def read(path):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in read(page)], ids=lambda page: page.name
 )
-def test_pages(page, capsys):
+def test_pages(page, capsys, monkeypatch):
+    skip_layout(monkeypatch)
     exec("\n".join(re.findall(r"```python\n(.*?)```", read(page), re.DOTALL)), {})
     assert capsys.readouterr().out
 

@@ -5,13 +5,14 @@ import inspect
 import re
 import shutil
 import sys
-from functools import cache, cached_property
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
 from sphinx.util.nodes import make_refnode
 
 import gdsurv
+from gdsurv.models._past import Past
 
 project = "gdsurv"
 release = gdsurv.__version__
@@ -23,10 +24,13 @@ autosummary_generate = False
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
+# Quotes and primes in the docstrings are code and mathematics.
+smartquotes = False
 html_show_copyright = False
 html_copy_source = False
-html_theme_options = {"page_width": "1100px", "sidebar_width": "300px"}
+html_theme_options = {"page_width": "1140px", "sidebar_width": "340px"}
 
+CONSTANTS = {"gdsurv.LAWS": "The names of the built-in mortality laws."}
 MODULES = [gdsurv, *filter(inspect.ismodule, (getattr(gdsurv, name) for name in gdsurv.__all__))]
 
 
@@ -83,31 +87,28 @@ def names_in(module):
 
 def returned_classes(public):
     """Find the classes that users are handed, directly or not, but do not import."""
-    reached = list(public)
+    # Users' own functions are handed a Past.
+    reached = [*public, Past]
     for thing in reached:
         reached.extend(cls for cls in dict.fromkeys(result_classes(thing)) if cls not in reached)
     returned = sorted(reached[len(public) :], key=lambda cls: cls.__name__)
     return {f"{cls.__module__}.{cls.__name__}": cls for cls in returned}
 
 
-def page(name, thing):
+def page(name, thing, is_returned):
     """Write the source of one name's page."""
     module, _, short = name.rpartition(".")
     if inspect.isclass(thing):
-        body = f".. autoclass:: {short}\n\n"
-        body += "".join(
-            f"   .. auto{kind(thing, member)}:: {member}\n" for member in methods(thing)
-        )
+        # Users never construct what is returned, so those signatures are private.
+        body = f".. autoclass:: {short}{'()' * is_returned}\n\n"
+        for member in methods(thing):
+            kind = "method" if callable(getattr(thing, member)) else "property"
+            body += f"   .. auto{kind}:: {member}\n"
     elif callable(thing):
         body = f".. autofunction:: {short}\n"
     else:
-        body = f".. data:: {short}\n\n   ``{thing!r}``\n"
+        body = f".. data:: {short}\n\n   {CONSTANTS[name]}\n\n   ``{thing!r}``\n"
     return f"{short}\n{'=' * len(short)}\n\n.. currentmodule:: {module}\n\n{body}"
-
-
-def kind(cls, member):
-    """Choose a member's autodoc directive."""
-    return "property" if isinstance(getattr(cls, member), property | cached_property) else "method"
 
 
 def write_pages(_app):
@@ -117,15 +118,18 @@ def write_pages(_app):
     folder.mkdir()
     sections = {module.__name__: exported(module) for module in MODULES}
     public = [thing for section in sections.values() for thing in section.values()]
-    sections["Returned objects"] = returned_classes(public)
+    sections["Returned objects"] = returned = returned_classes(public)
     lines = []
     for title, section in sections.items():
-        lines += [title, "-" * len(title), "", ".. autosummary::", "   :nosignatures:", ""]
-        lines += [f"   ~{name}" for name in section]
+        lines += [title, "-" * len(title), "", ".. list-table::", ""]
+        for name, thing in section.items():
+            summary = CONSTANTS.get(name) or inspect.getdoc(thing).splitlines()[0]
+            lines += [f"   * - `~{name}`", f"     - {summary}"]
         lines += ["", ".. toctree::", "   :hidden:", f"   :caption: {title}", ""]
         lines += [*(f"   generated/{name}" for name in section), ""]
         for name, thing in section.items():
-            (folder / f"{name}.rst").write_text(page(name, thing), encoding="utf-8")
+            source = page(name, thing, is_returned=section is returned)
+            (folder / f"{name}.rst").write_text(source, encoding="utf-8")
     (folder / "contents.txt").write_text("\n".join(lines), encoding="utf-8")
 
 

@@ -41,7 +41,7 @@ from gdsurv.saving._file import load, save
 from gdsurv.saving._parquet import simulate_to_parquet
 from gdsurv.studies._study import study
 
-__version__ = _version("gdsurv")
+__version__: str = _version("gdsurv")
 
 __all__ = [
     "LAWS",

@@ -17,7 +17,11 @@ from gdsurv.metrics._landmarks import landmark_auc, landmark_brier_score, read_w
 
 
 class Scorer:
-    """Call it with a fitted estimator, `X` and `y`. It asks for `sample_weight` and `entry`."""
+    """A measure for scikit-learn's `scoring`, where higher is better.
+
+    Call it with a fitted estimator, `X` and `y`. Under metadata routing it asks for
+    `sample_weight` and `entry`.
+    """
 
     def __init__(self, measure: Callable[..., float], description: str) -> None:
         self._measure, self._description = measure, description

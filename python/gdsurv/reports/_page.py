@@ -69,6 +69,7 @@ class Report:
     Attributes
     ----------
     title : str
+        Its heading.
     """
 
     title: str
