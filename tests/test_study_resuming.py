@@ -134,7 +134,7 @@ def test_what_another_release_ran_is_kept_though_it_differs(tmp_path, monkeypatc
         run(3, 22)
 
 
-ENDLESS = f"{COMMAND} --sizes 40 --jobs 1 --replicates 100000"
+ENDLESS = f"{COMMAND} --sizes 40 --jobs 1 --replicates 10000"
 
 
 def assert_resumes(path, run):
