@@ -9,6 +9,7 @@ import importlib.util
 import os
 from typing import TYPE_CHECKING
 
+from gdcore import arrange as arrange
 from gdcore import chart as chart
 from gdcore import concordance as concordance
 from gdcore import frailty as frailty

@@ -44,7 +44,7 @@ if instruction_sets.keys().length() == 0
   error('This compiler can build none of the instruction_sets asked for; add baseline.')
 endif
 
-plain_kernels = ['chart', 'concordance', 'frailty', 'runtime']
+plain_kernels = ['arrange', 'chart', 'concordance', 'frailty', 'runtime']
 vector_kernels = [
   'density_paths',
   'density_steps',

@@ -13,6 +13,7 @@ import pandas as pd
 import scipy.sparse
 
 from gdsurv._typing import Floats, Integers, Table
+from gdsurv.data._blocks import copied, repeated, rowwise
 from gdsurv.data._messages import first_few, refuse_rows
 
 
@@ -127,8 +128,10 @@ def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats
         result.flags.writeable = False
     else:
         result = _as_doubles(as_series(values, name), name)
-    if not np.isfinite(result).all():
-        refuse_rows(np.isinf(result), f"{name} is infinite", "Correct or remove those rows.")
+    if not rowwise(np.isfinite, result).all():
+        refuse_rows(
+            rowwise(np.isinf, result), f"{name} is infinite", "Correct or remove those rows."
+        )
         if not allow_missing:
             refuse_rows(
                 np.isnan(result), f"{name} is missing", "Fill in each NaN, or remove those rows."
@@ -137,6 +140,9 @@ def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats
 
 
 def _as_doubles(series: pd.Series[Any], name: str) -> Floats:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
+        values = np.asarray(series)
+        return values if values.dtype == np.float64 else copied(values)
     if series.dtype.kind in "mMc":
         aside = "Complex data not supported. " * (series.dtype.kind == "c")
         raise ValueError(
@@ -154,7 +160,7 @@ def _as_doubles(series: pd.Series[Any], name: str) -> Floats:
 def one_per_row(values: Any, name: str, n_rows: int) -> Floats:
     """Read a number or a column as `n_rows` finite doubles, broadcast if it is one number."""
     if np.isscalar(values) or getattr(values, "ndim", None) == 0:
-        return np.broadcast_to(as_number(values, name), n_rows)
+        return repeated(as_number(values, name), n_rows)
     result = as_numbers(values, name)
     if len(result) != n_rows:
         raise ValueError(f"{name} has {len(result):,} values, but there are {n_rows:,} rows.")
@@ -165,7 +171,7 @@ def as_number(value: Any, name: str) -> float:
     """Read one finite real number; an array that holds just one will do."""
     if isinstance(value, np.ndarray | list | tuple) and np.size(value) == 1:
         value = np.ravel(value)[0]
-    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if not isinstance(value, float | int | numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be one finite number, not {value!r}.")
     return float(value)
 
@@ -188,8 +194,13 @@ def as_list(columns: Any) -> list[Hashable]:
 def as_times(values: Any, name: str = "times") -> Floats:
     """Read one or several points in time, none of them negative."""
     times = as_numbers(np.ravel(values) if np.ndim(values) == 0 else values, name)
-    refuse_rows(times < 0, f"{name} is negative", "Measure time from a point before all of them.")
+    refuse_negative(times, name, "Measure time from a point before all of them.")
     return times
+
+
+def refuse_negative(values: Floats, name: str, remedy: str) -> None:
+    """Raise if any is below zero."""
+    refuse_rows(rowwise(lambda own: own < 0, values), f"{name} is negative", remedy)
 
 
 def as_time_array(values: Any, name: str) -> Floats:

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from gdsurv._memory import ON_DASK, check_fits
-from gdsurv._typing import Floats, Integers
+from gdsurv._typing import Flags, Floats, Integers
+from gdsurv.data._blocks import copy_into, rowwise, taken
 from gdsurv.data._columns import Columns, as_numbers
 from gdsurv.data._messages import first_few, refuse_rows
 
@@ -45,30 +46,29 @@ class Feature:
             return [self.label]
         return [f"{self.label}={level}" for level in self.levels[1:]]
 
-    def encode(self, series: pd.Series[Any]) -> Floats:
+    def encode(self, series: pd.Series[Any]) -> Floats | Flags:
         """Return its columns of the matrix."""
         if self.levels is None:
             return as_numbers(series, f"Column {self.label!r}")[:, None]
-        codes = self.codes(series)
-        return np.asarray(codes[:, None] == np.arange(1, len(self.levels)), dtype=np.float64)
+        others = np.arange(1, len(self.levels))
+        return rowwise(lambda codes: codes[:, None] == others, self.codes(series))
 
     def codes(self, series: pd.Series[Any]) -> Integers:
         """Return the position of each row's category among the levels."""
         name, levels = f"Column {self.label!r}", self.levels or ()
-        refuse_rows(series.isna().to_numpy(), f"{name} is missing", "Fill in or remove those rows.")
-        codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(series, dtype=object))
+        place, found = pd.factorize(series)
+        refuse_rows(place < 0, f"{name} is missing", "Fill in or remove those rows.")
+        codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(found, dtype=object))
+        # A saved model holds categories such as intervals as text, and so may a file.
+        texts = {level: code for code, level in enumerate(levels) if isinstance(level, str)}
+        codes[codes < 0] = [texts.get(str(value), -1) for value in found[codes < 0]]
         if (codes < 0).any():
-            # A saved model holds categories such as intervals as text, and so may a file.
-            texts = {level: code for code, level in enumerate(levels) if isinstance(level, str)}
-            by_text = series.astype(object).map(str).map(texts).fillna(-1).to_numpy(dtype=np.int64)
-            codes = np.where(codes < 0, by_text, codes)
-        refuse_rows(
-            codes < 0,
-            f"{name} has a category not seen in fit "
-            f"({first_few(series[codes < 0].unique().tolist())})",
-            f"Use one of {first_few(levels, 20)}.",
-        )
-        return np.asarray(codes, dtype=np.int64)
+            refuse_rows(
+                codes[place] < 0,
+                f"{name} has a category not seen in fit ({first_few(found[codes < 0].tolist())})",
+                f"Use one of {first_few(levels, 20)}.",
+            )
+        return taken(codes.astype(np.int64), place)
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Encoder:
         matrix, stop = np.empty((n_rows, n), order="F"), 0
         for feature, column in zip(self.features, columns, strict=True):
             own = slice(stop, stop := stop + len(feature.names))
-            matrix[:, own] = feature.encode(table[column])
+            copy_into(matrix[:, own], feature.encode(table[column]))
         return matrix
 
 

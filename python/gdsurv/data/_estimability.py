@@ -50,7 +50,7 @@ def check_events(
 def check_enough(subjects: Parts[Subjects], n_free: int, n_free_in_hazard: int) -> None:
     """Run `check_counts` on subjects."""
     n_subjects, n_events, n_at_risk = subjects.total(
-        lambda s: (s.count.sum(), s.count[s.event].sum(), np.count_nonzero(s.exit > s.entry))
+        lambda s: (s.count.sum(), (s.count * s.event).sum(), np.count_nonzero(s.exit > s.entry))
     )
     check_counts(n_subjects, n_events, bool(n_at_risk), n_free, n_free_in_hazard)
 
@@ -76,8 +76,8 @@ def check_independent(
     data: Parts[Part], matrix: Callable[[Part], Floats], names: list[str]
 ) -> None:
     """Refuse constant or collinear columns, by name."""
-    labels, covariates = np.array(names, dtype=object), data.map(matrix)
-    lowest, highest = covariates.extremes(lambda rows: rows)
+    labels = np.array(names, dtype=object)
+    lowest, highest = data.extremes(matrix)
     constant = highest - lowest <= 1e-14 * np.maximum(highest, -lowest)
     if constant.any():
         raise ValueError(
@@ -85,7 +85,7 @@ def check_independent(
             "from the baseline. Remove it."
         )
     if len(names) > 1:
-        sizes, directions = np.linalg.eigh(_correlations(covariates, highest - lowest))
+        sizes, directions = np.linalg.eigh(_correlations(data, matrix, highest - lowest))
         involved = (np.abs(directions[:, sizes < 1e-12 * len(names)]) > 1e-6).any(axis=1)
         if involved.any():
             raise ValueError(
@@ -94,18 +94,19 @@ def check_independent(
             )
 
 
-def _correlations(covariates: Parts[Floats], ranges: Floats) -> Floats:
+def _correlations(data: Parts[Part], matrix: Callable[[Part], Floats], ranges: Floats) -> Floats:
     """Return the correlation matrix, without a copy of all the rows."""
-    sums, n_rows = covariates.total(lambda rows: (rows.sum(axis=0), len(rows)))
+    sums, n_rows = data.total(lambda part: ((rows := matrix(part)).sum(axis=0), len(rows)))
 
-    def products_of(rows: Floats) -> Floats:
-        products = np.zeros((len(ranges), len(ranges)))
+    def products_of(part: Part) -> Floats:
+        rows, products = matrix(part), np.zeros((len(ranges), len(ranges)))
         for first in range(0, len(rows), _ROWS_AT_ONCE):
-            block = (rows[first : first + _ROWS_AT_ONCE] - sums / n_rows) * (1 / ranges)
+            block = rows[first : first + _ROWS_AT_ONCE] - sums / n_rows
+            block *= 1 / ranges
             products += block.T @ block
         return products
 
-    products = covariates.total(products_of)
+    products = data.total(products_of)
     spread = np.sqrt(np.diag(products))
     return np.asarray(products / np.outer(spread, spread))
 
@@ -190,7 +191,7 @@ def check_spells(
     n_rows, n_events, n_at_risk = spells.total(counts)
     check_counts(n_rows, n_events, bool(n_at_risk), n_free, n_free)
     names = np.array(encoder.names, dtype=object)
-    for free in np.unique(free_effects[free_effects.any(axis=1)], axis=0):
+    for free in {row.tobytes(): row for row in free_effects if row.any()}.values():
         check_independent(spells, partial(_columns, free), names[free].tolist())
     unbounded = unbounded_effects(spells, contrast, encoder, np.asarray(free_effects.any(axis=0)))
     return (unbounded & free_effects).ravel()

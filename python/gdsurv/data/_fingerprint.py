@@ -44,24 +44,24 @@ def same_covariate(data: Fingerprint, a: Floats, b: Floats) -> bool:
 
 def of_rows(outcomes: Outcomes, covariates: Floats, names: Sequence[str]) -> Fingerprint:
     """Take it from one outcome for each row of `covariates`."""
-    entry = np.zeros(1) if outcomes.entry is None else outcomes.entry
     width = None if outcomes.lower is None else outcomes.time - outcomes.lower
-    spans = (entry, outcomes.time, outcomes.cause, outcomes.weight, width)
+    spans = (outcomes.start, outcomes.time, outcomes.cause, outcomes.weight, width)
     return _fingerprint(*spans, covariates, names, np.empty((0, 3)))
 
 
 def of_subjects(subjects: Subjects, names: Sequence[str]) -> Fingerprint:
     """Take it from subjects with measurements."""
-    weight = np.repeat(subjects.weight, subjects.n_rows)
+    weight, is_missing = np.repeat(subjects.weight, subjects.n_rows), np.isnan(subjects.value)
+    value = np.where(is_missing, 0.0, subjects.value) if is_missing.any() else subjects.value
+    sums = subjects.weight @ subjects.n_measured, weight @ value, weight @ value**2
+    markers = np.column_stack(sums)
+    if subjects.row_covariates is None:
+        spans = (subjects.entry, subjects.exit, subjects.cause, subjects.weight, None)
+        return _fingerprint(*spans, subjects.covariates, names, markers)
     cause = np.zeros(len(weight), dtype=np.int64)
     cause[subjects.final_row] = subjects.cause
-    measured = ~np.isnan(subjects.value)
-    value = np.where(measured, subjects.value, 0.0)
-    markers = np.column_stack(
-        [np.einsum("i,ij", weight, part) for part in (measured, value, value**2)]
-    )
     spans = (subjects.row_time, subjects.row_end, cause, weight, None)
-    return _fingerprint(*spans, subjects.covariates_by_row(), names, markers)
+    return _fingerprint(*spans, subjects.row_covariates, names, markers)
 
 
 def pooled(parts: Sequence[Fingerprint]) -> Fingerprint:
@@ -92,18 +92,20 @@ def _fingerprint(
     markers: Floats,
 ) -> Fingerprint:
     events, has_survey_weights = [], not are_counts(weight)
+    time, at_events = np.array(time), np.zeros(covariates.shape[1])
     with np.errstate(all="ignore"):
         for code in range(1, cause.max(initial=1) + 1):
             own = weight * (cause == code)
             intervals = 0.0 if width is None else own @ width
-            events.append([own.sum(), own @ time, np.einsum("i,i,i", own, time, time), intervals])
-        del own  # the peak memory of a large fit comes here
-        at_events = (weight * (cause > 0)) @ covariates
-        duration = time - entry
+            at_events += own @ covariates
+            count = own.sum()
+            own *= time
+            events.append([count, own.sum(), own @ time, intervals])
+        duration = np.subtract(time, entry, out=own)
         duration *= weight
-        sums = np.column_stack([at_events, duration @ covariates])
-        since = duration @ entry if len(entry) > 1 else duration.sum() * entry[0]
-        exposure = np.array([duration.sum(), (duration @ time + since) / 2])
+        time += entry
+        sums = np.array([at_events, duration @ covariates]).T
+        exposure = np.array([duration.sum(), duration @ time / 2])
     return Fingerprint(
         np.array(events),
         exposure,

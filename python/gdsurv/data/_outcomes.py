@@ -12,7 +12,15 @@ from numpy.typing import ArrayLike, NDArray
 from gdsurv._memory import ON_DASK, check_fits
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv._warnings import warn
-from gdsurv.data._columns import as_numbers, as_series, as_times, one_per_row, refuse_dask
+from gdsurv.data._blocks import copied, repeated, rowwise
+from gdsurv.data._columns import (
+    as_numbers,
+    as_series,
+    as_times,
+    one_per_row,
+    refuse_dask,
+    refuse_negative,
+)
 from gdsurv.data._messages import first_few, refuse_rows
 
 EVENT_WORDS = {
@@ -41,13 +49,26 @@ class Outcomes:
     @property
     def event(self) -> Flags:
         """Which rows end in an event of any cause."""
-        return self.cause > 0
+        return rowwise(lambda cause: cause > 0, self.cause)
 
     @property
     def adds(self) -> Flags:
         """Which rows add anything to a likelihood of event times."""
-        at_risk = self.time > (0.0 if self.entry is None else self.entry)
-        return np.asarray((self.weight > 0) & (self.event | at_risk))
+        return rowwise(
+            lambda entry, time, cause, weight: (weight > 0) & ((cause > 0) | (time > entry)),
+            *(self.start, self.time, self.cause, self.weight),
+        )
+
+    @property
+    def start(self) -> Floats:
+        """Each row's entry, which is 0 unless it was given."""
+        return repeated(0.0, len(self)) if self.entry is None else self.entry
+
+    def block(self, at: slice) -> "Outcomes":
+        """Return a view of some rows."""
+        entry, lower = (None if own is None else own[at] for own in (self.entry, self.lower))
+        names = self.event_name, self.time_name
+        return Outcomes(self.cause[at], self.time[at], entry, self.weight[at], *names, lower)
 
     def of_cause(self, number: int) -> "Outcomes":
         """Return those in which one cause is the event, and the others censor."""
@@ -157,7 +178,7 @@ def read_outcomes(
     if "lower" not in optional:
         return outcomes
     lower = as_times(y["lower"], "Column 'lower'")
-    start = 0.0 if outcomes.entry is None else outcomes.entry
+    start = outcomes.start
     refuse_rows(
         (lower < start) | (lower > outcomes.time) | ((lower < outcomes.time) & ~outcomes.event),
         f"Column 'lower' is before the entry, after {time!r}, or before that without an event,",
@@ -183,7 +204,7 @@ def check_outcomes(
     """Validate the columns. `names` are the defaults for those that carry no name."""
     event_name, time_name, entry_name = map(label_of, (event, time, entry), names)
     if causes is None:
-        events = read_events(event, event_name).astype(np.int64)
+        events = copied(read_events(event, event_name), np.int64)
     else:
         events = _read_causes(event, event_name, causes)
     times = as_times(time, f"Column {time_name!r}")
@@ -194,7 +215,7 @@ def check_outcomes(
     if entry is not None:
         entry = read_entry(entry, entry_name, len(times))
         refuse_rows(
-            entry > times,
+            rowwise(np.greater, entry, times),
             f"Column {entry_name!r} is later than {time_name!r}",
             "Entry and exit are points on one scale: correct or remove those rows.",
         )
@@ -214,8 +235,10 @@ def read_entry(entry: Any, name: str, n_rows: int) -> Floats:
 
 def read_weights(weight: Any, name: str, n_rows: int) -> Floats:
     """Read weights; None gives every row a weight of one."""
-    weights = one_per_row(1.0 if weight is None else weight, name, n_rows)
-    refuse_rows(weights < 0, f"{name} is negative", "Weights must be zero or more.")
+    if weight is None:
+        return repeated(1.0, n_rows)
+    weights = one_per_row(weight, name, n_rows)
+    refuse_negative(weights, name, "Weights must be zero or more.")
     return weights
 
 

@@ -1,9 +1,15 @@
 """Subjects laid out side by side for the vector kernels."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
+import gdcore
 from gdcore.layout import GROUP, Histories, Panel
 from gdsurv._typing import Floats, Integers
+from gdsurv.data._blocks import blocks_of, run_all
+from gdsurv.data._sorting import sorted_order
 from gdsurv.data._subjects import Subjects
 
 
@@ -12,31 +18,47 @@ class Seating:
 
     def __init__(self, subjects: Subjects, *, by_span: bool = False) -> None:
         """`by_span` also seats alike those whose last spans take a similar number of steps."""
-        n_rows = subjects.n_rows
-        self.n_groups = -(-len(subjects) // GROUP)
-        self._is_plain = not by_span and len(subjects.row_time) == len(subjects)
-        """Whether everyone has one row, and so sits in the order given."""
+        self._starts, self.n_groups = subjects.first_row, -(-len(subjects) // GROUP)
+        self.order: Integers | None = None
+        """Who takes each seat; None if everyone has one row, and so sits in the order given."""
+        if subjects.has_one_row_each and not by_span:
+            self.first_row = np.arange(self.n_groups + 1)
+            return
         # Neighbours of similar length waste the fewest lanes on padding.
+        n_rows = subjects.n_rows
         if by_span:
             last_span = subjects.exit - subjects.row_time[subjects.first_row[1:] - 1]
-            order = np.lexsort((last_span, -n_rows))
+            self.order = sorted_order((last_span, -n_rows))
         else:
-            order = np.argsort(-n_rows, kind="stable")
-        self.slot: Integers = np.empty_like(order)
-        self.slot[order] = np.arange(len(order))
-        self.first_row = np.append(0, np.cumsum(n_rows[order[::GROUP]]))
+            # In the fewest bytes, which NumPy sorts by radix.
+            narrow = n_rows.astype(np.min_scalar_type(n_rows.max(initial=0)))
+            self.order = np.argsort(~narrow, kind="stable")
+        self.first_row = np.append(0, np.cumsum(n_rows[self.order[::GROUP]]))
+
+    @cached_property
+    def slot(self) -> Integers:
+        """Each subject's seat."""
+        slot = np.arange(len(self._starts) - 1)
+        if self.order is not None:
+            slot[self.order] = slot.copy()
+        return slot
+
+    @cached_property
+    def cell(self) -> Integers:
+        """Each row's place in a flat (packed rows, GROUP) array."""
         first_cell = self.first_row[self.slot // GROUP] * GROUP + self.slot % GROUP
-        self.cell: Integers = np.repeat(first_cell - subjects.first_row[:-1] * GROUP, n_rows)
-        self.cell += np.arange(0, len(self.cell) * GROUP, GROUP)
+        cell = np.repeat(first_cell - self._starts[:-1] * GROUP, np.diff(self._starts))
+        cell += np.arange(0, len(cell) * GROUP, GROUP)
+        return cell
 
     def by_row(self, values: Floats, padding: float) -> Floats:
         """Turn (rows, ...) into (packed rows, ..., GROUP)."""
-        places = slice(len(values)) if self._is_plain else self.cell
+        places = slice(len(values)) if self.order is None else self.cell
         return _seat(values, places, self.first_row[-1], padding)
 
     def by_subject(self, values: Floats) -> Floats:
         """Turn (subjects, ...) into (groups, ..., GROUP), padded with zeros."""
-        places = slice(len(values)) if self._is_plain else self.slot
+        places = slice(len(values)) if self.order is None else self.slot
         return _seat(values, places, self.n_groups, 0.0)
 
     def rows_from(self, packed: Floats) -> Floats:
@@ -52,34 +74,29 @@ def _seat(values: Floats, places: Integers | slice, n_lines: int, padding: float
 
 
 def pack_histories(
-    subjects: Subjects,
-    seating: Seating,
-    value: Floats,
-    covariates: Floats,
-    time_unit: float,
-    step: float | None,
+    subjects: Subjects, seating: Seating, units: Any, step: float | None
 ) -> Histories:
-    """Pack for the one-variable kernels, with `value` and `covariates` as given."""
-
-    def lengths(durations: Floats) -> Floats:
-        return durations / time_unit if step is None else np.round(durations / step)
-
-    entry = subjects.entry
-    lead = lengths(entry - subjects.origin)
-    span = lengths(subjects.row_end - subjects.row_time)
-    closing = subjects.event | (lengths(subjects.exit - entry) > 0)
-    outcomes = (subjects.event.astype(float), closing.astype(float), subjects.weight)
-    return Histories(
+    """Pack for the one-variable kernels, in the working units that `models.Units` describes."""
+    n_groups, n_lines = seating.n_groups, int(seating.first_row[-1])
+    histories = Histories(
         first_row=seating.first_row,
-        lead=seating.by_subject(lead),
-        value=seating.by_row(value, np.nan),
-        span=seating.by_row(span, 0.0),
-        covariates=seating.by_subject(covariates),
-        outcomes=np.array([seating.by_subject(values) for values in outcomes]),
-        step=0.0 if step is None else step / time_unit,
-        most_rows=int(subjects.n_rows.max()),
-        most_steps=0 if step is None else int(max(lead.max(), span.max())),
+        lead=np.zeros((n_groups, GROUP)),
+        value=np.empty((n_lines, GROUP)),
+        span=np.zeros((n_lines, GROUP)),
+        covariates=np.zeros((n_groups, subjects.covariates.shape[1], GROUP)),
+        outcomes=np.zeros((3, n_groups, GROUP)),
+        step=0.0 if step is None else step / units.time,
+        most_rows=int(seating.first_row[1]),
+        most_steps=0,
     )
+
+    def fill(at: slice) -> float:
+        return gdcore.arrange.pack_histories(
+            subjects, seating.order, units, step or 0.0, histories, at.start, at.stop
+        )
+
+    longest = max(run_all(fill, blocks_of(n_groups, n_lines * GROUP)))
+    return histories if step is None else histories._replace(most_steps=int(longest))
 
 
 def pack_panel(

@@ -5,12 +5,15 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats
+from gdsurv.data._blocks import run_all
+from gdsurv.data._sorting import distinct_values
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
@@ -64,6 +67,20 @@ class Parts(Generic[Part]):
         (result,) = self.each(function)
         return result if isinstance(result, Parts) else Whole(result)
 
+    def split(self) -> Parts[Part]:
+        """Return the same data, to be summarised in blocks on several threads if it is large."""
+        return Blocks(self, blocks) if len(blocks := self._blocks()) > 1 else self
+
+    def whole(self) -> Parts[Part]:
+        """Undo `split`, for work that has threads of its own or needs all of a person's rows."""
+        return self
+
+    def _blocks(self) -> list[slice]:
+        return []
+
+    def _block(self, at: slice) -> Part:
+        raise NotImplementedError
+
     def filled(self) -> Parts[Part]:
         """Leave out parts of no length, unless none would be left."""
         return self
@@ -110,18 +127,18 @@ class Parts(Generic[Part]):
 
     def reaching(self, function: Callable[[Part], Weighted], shares: Floats) -> Floats:
         """Return the least values up to which each share of the weight lies."""
-        values, weight = self.each(function)[0]
+        values, weight = self.whole().each(function)[0]
         order = np.argsort(values)
         passed = np.cumsum(weight[order])
         return np.asarray(values[order][np.searchsorted(passed, shares * passed[-1])])
 
     def quantile(self, function: Callable[[Part], Floats], level: float) -> float:
         """Return `numpy.quantile` of all parts' values."""
-        return float(np.quantile(self.each(function)[0], level))
+        return float(np.quantile(self.whole().each(function)[0], level))
 
     def distinct(self, function: Callable[[Part], Floats]) -> Floats:
         """Return the distinct values in order. A cluster gives a grid in place of very many."""
-        return np.unique(self.each(function)[0])
+        return distinct_values(self.whole().each(function)[0])
 
 
 class Whole(Parts[Part]):
@@ -132,6 +149,32 @@ class Whole(Parts[Part]):
 
     def each(self, function: Callable[[Part], Result]) -> list[Result]:
         return [function(self._part)]
+
+
+class Blocks(Parts[Part]):
+    """Views of the rows of one large part. Only summaries see them; `map` takes the whole."""
+
+    def __init__(self, whole: Parts[Part], blocks: list[slice]) -> None:
+        self._whole, self._views = whole, run_all(whole._block, blocks)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle would hold each view as a copy.
+        return Parts.split, (self._whole,)
+
+    def each(self, function: Callable[[Part], Result]) -> list[Result]:
+        with suppress(ValueError):
+            return run_all(function, self._views)
+        # A refusal must name the rows of the whole.
+        return self._whole.each(function)
+
+    def map(self, function: Callable[[Part], Result], *, by_row: bool = False) -> Parts[Result]:
+        return self._whole.map(function).split()
+
+    def sample(self, size: int) -> Parts[Part]:
+        return self._whole.sample(size)
+
+    def whole(self) -> Parts[Part]:
+        return self._whole
 
 
 def _add(a: Any, b: Any) -> Any:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gdsurv._typing import Floats
+from gdsurv.data._blocks import blocks_of
 from gdsurv.data._outcomes import Outcomes
 from gdsurv.data._parts import Parts
 from gdsurv.data._spells import Spells, count_people, read_spells
@@ -23,6 +24,12 @@ class Records(Parts["Records"]):
     outcomes: Outcomes
     covariates: Floats
     subject: Any = None
+
+    def _blocks(self) -> list[slice]:
+        return blocks_of(len(self.outcomes))
+
+    def _block(self, at: slice) -> Records:
+        return Records(self.outcomes.block(at), self.covariates[at])
 
 
 def _has_survey_weights(records: Parts[Records]) -> bool:
@@ -52,7 +59,7 @@ def unmeasured_of(records: Parts[Records], step: float | None) -> Parts[Subjects
 def people_in(records: Parts[Records]) -> float:
     """Count the people that the rows stand for."""
     survey = _has_survey_weights(records)
-    return records.total(lambda r: count_people(r.outcomes, r.subject, survey=survey))
+    return records.whole().total(lambda r: count_people(r.outcomes, r.subject, survey=survey))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +91,7 @@ def subjects_of(followed: Parts[Followed]) -> Parts[Subjects]:
         squares, rows = s.weight**2 if survey else None, s.covariates_by_row() if changing else None
         return replace(s, weight_squares=squares, row_covariates=rows)
 
-    return followed.map(alike).filled()
+    return followed.map(alike).filled().split()
 
 
 def check_repeats(followed: Parts[Followed], noiseless: list[bool]) -> None:

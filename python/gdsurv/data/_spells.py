@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from gdsurv._typing import Flags, Floats, Integers
+from gdsurv.data._blocks import blocks_of, copied, flagged, is_repeated, repeated
 from gdsurv.data._columns import as_series
 from gdsurv.data._messages import refuse_rows
 from gdsurv.data._outcomes import Outcomes
 from gdsurv.data._parts import Moments, Parts
+from gdsurv.data._sorting import sorted_order
 from gdsurv.data._subjects import are_counts
 
 
@@ -40,8 +42,8 @@ class Spells(Parts["Spells"]):
     @cached_property
     def columns(self) -> dict[str, Floats]:
         """What the likelihood reads of each row, without the columns that say nothing."""
-        columns = {"time": self.exit, "event": self.event.astype(float)}
-        if self.entry.any():
+        columns = {"time": self.exit, "event": copied(self.event)}
+        if (self.entry[:1] if is_repeated(self.entry) else self.entry).any():
             columns["entry"] = self.entry
         return columns if self.upper is None else columns | {"upper": self.upper}
 
@@ -60,25 +62,35 @@ class Spells(Parts["Spells"]):
         """How many real events there are; survey weights do not add any."""
         if self.has_survey_weights:
             return float(np.count_nonzero(self.event))
-        return float(self.weight.sum(where=self.event))
+        return float((self.weight * self.event).sum())
+
+    def _blocks(self) -> list[slice]:
+        return blocks_of(len(self))
+
+    def _block(self, at: slice) -> Spells:
+        return self._rows(at, self.covariates[:, at])
 
     def take(self, rows: Integers | Flags) -> Spells:
         """Return some rows."""
+        return self._rows(rows, np.ascontiguousarray(self.covariates[:, rows]))
+
+    def _rows(self, rows: Integers | Flags | slice, covariates: Floats) -> Spells:
         own: dict[str, Any] = {
             name: None if (values := getattr(self, name)) is None else values[rows]
             for name in ("entry", "exit", "upper", "event", "weight", "person")
         }
-        return replace(self, covariates=np.ascontiguousarray(self.covariates[:, rows]), **own)
+        return replace(self, covariates=covariates, **own)
 
     def sample(self, size: int, variant: int = 0) -> Spells:
         """Return about `size` rows, half of them events, reweighted to stand for all."""
         chosen, scales = [], []
         # Not every nth row, which could fall in step with the way the table is laid out.
         random = np.random.default_rng(variant)
-        for group in (np.flatnonzero(self.event), np.flatnonzero(~self.event)):
-            kept = min(len(group), size // 2)
-            chosen.append(group[np.sort(random.choice(len(group), kept, replace=False))])
-            scales.append(np.full(kept, len(group) / max(kept, 1)))
+        for group in (self.event, ~self.event):
+            count = int(np.count_nonzero(group))
+            kept = min(count, size // 2)
+            chosen.append(flagged(group, np.sort(random.choice(count, kept, replace=False))))
+            scales.append(np.full(kept, count / max(kept, 1)))
         sample = self.take(np.concatenate(chosen))
         return replace(sample, weight=sample.weight * np.concatenate(scales))
 
@@ -106,8 +118,9 @@ def covariate_moments(spells: Parts[Spells]) -> tuple[Floats, Floats]:
     """Return the mean of each covariate and its standard deviation, or 1 if it has none."""
 
     def of_part(s: Spells) -> Moments:
-        variance = np.array([column.var() for column in s.covariates])
-        return Moments(len(s), s.covariates.mean(axis=1), variance)
+        mean = s.covariates.mean(axis=1)
+        apart = (column - centre for column, centre in zip(s.covariates, mean, strict=True))
+        return Moments(len(s), mean, np.array([own @ own for own in apart]) / len(s))
 
     _, mean, variance = Moments.pooled(spells.each(of_part))
     spread = np.sqrt(variance)
@@ -117,9 +130,7 @@ def covariate_moments(spells: Parts[Spells]) -> tuple[Floats, Floats]:
 def read_spells(outcomes: Outcomes, covariates: Floats, subject: Any = None) -> Spells:
     """Join outcomes with a matrix (rows, covariates) of our own, and any ids of people."""
     outcomes.check_length(len(covariates))
-    zeros = np.broadcast_to(0.0, len(outcomes))
-    entry = zeros if outcomes.entry is None else _own(outcomes.entry)
-    time, lower = _own(outcomes.time), outcomes.lower
+    entry, time, lower = _own(outcomes.start), _own(outcomes.time), outcomes.lower
     has_intervals = lower is not None and bool((lower < time).any())
     spells = Spells(
         entry,
@@ -142,13 +153,14 @@ def count_people(outcomes: Outcomes, subject: Any, *, survey: bool = False) -> f
         weight = np.zeros(len(weight))
         np.maximum.at(weight, _codes(subject, len(weight)), outcomes.weight)
     survey = survey or not are_counts(outcomes.weight)
+    if is_repeated(weight) and not survey:
+        return float(weight[0] * len(weight))
     return float(np.count_nonzero(weight) if survey else weight.sum())
 
 
 def _own(column: Floats) -> Floats:
     """Return a copy, so that a fit outlives changes to the user's array."""
-    is_shared = column.strides == (0,) and len(column) > 0
-    return np.broadcast_to(float(column[0]), len(column)) if is_shared else column.copy()
+    return repeated(column[0], len(column)) if is_repeated(column) else copied(column)
 
 
 def _codes(subject: Any, n_rows: int) -> Integers:
@@ -161,7 +173,7 @@ def _codes(subject: Any, n_rows: int) -> Integers:
 
 def _read_people(subject: Any, entry: Floats, time: Floats) -> Integers:
     person = _codes(subject, len(time))
-    order = np.lexsort((time, entry, person))
+    order = sorted_order((time, entry, person))
     order = order[(time > entry)[order]]
     overlap = (entry[order[1:]] < time[order[:-1]]) & (np.diff(person[order]) == 0)
     faulty = np.zeros(len(time), dtype=bool)

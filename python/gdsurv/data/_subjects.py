@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+import gdcore
 from gdsurv._typing import Flags, Floats, Integers
+from gdsurv.data._blocks import (
+    blocks_of,
+    copy_into,
+    counting,
+    flagged,
+    is_repeated,
+    repeated,
+    rowwise,
+    run_all,
+    taken,
+)
 from gdsurv.data._grid import refuse_off_grid
 from gdsurv.data._outcomes import Outcomes
 from gdsurv.data._parts import Parts
-from gdsurv.data._sorting import sorted_order
+from gdsurv.data._sorting import sorted_columns
 
 # Its multiples fall evenly between whole numbers.
 _GOLDEN = 0.6180339887498949
@@ -52,17 +65,27 @@ class Subjects(Parts["Subjects"]):
     @cached_property
     def entry(self) -> Floats:
         """When each subject comes under observation."""
-        return self.row_time[self.first_row[:-1]]
+        return self.row_time if self.has_one_row_each else taken(self.row_time, self.first_row[:-1])
+
+    @property
+    def has_one_row_each(self) -> bool:
+        """Whether rows and subjects are the same thing."""
+        return len(self.row_time) == len(self.exit)
 
     @cached_property
     def n_rows(self) -> Integers:
         """How many rows each subject has."""
-        return np.diff(self.first_row)
+        return self.first_row[1:] - self.first_row[:-1]
 
     @cached_property
     def n_measured(self) -> Integers:
         """How many measurements each subject has, of shape (subjects, markers)."""
-        return np.add.reduceat(~np.isnan(self.value), self.first_row[:-1], dtype=np.int64)
+        is_measured = ~np.isnan(self.value)
+        if self.has_one_row_each:
+            return is_measured.astype(np.int64)
+        if is_measured.all():
+            return self.n_rows[:, None].repeat(self.value.shape[1], axis=1)
+        return np.add.reduceat(is_measured, self.first_row[:-1], dtype=np.int64)
 
     @property
     def count(self) -> Floats:
@@ -118,18 +141,51 @@ class Subjects(Parts["Subjects"]):
 
     def take(self, chosen: Integers, scale: Floats | float = 1.0) -> Subjects:
         """Return the chosen subjects, in that order, with their weights times `scale`."""
-        rows = self.rows_of(chosen)
+        first = taken(self.first_row[:-1], chosen)
+        first_row = np.zeros(len(first) + 1, dtype=np.int64)
+        np.cumsum(rowwise(np.subtract, taken(self.first_row[1:], chosen), first), out=first_row[1:])
+
+        def rows(values: Floats) -> Floats:
+            result = np.empty((first_row[-1], values.shape[1]))
+
+            def fill(at: slice) -> None:
+                places = first_row[at.start : at.stop + 1]
+                gdcore.arrange.take_runs(np.asarray(values, float), first[at], places, result)
+
+            run_all(fill, blocks_of(len(first), len(result)))
+            return result
+
         return Subjects(
-            self.cause[chosen],
-            self.exit[chosen],
-            self.origin[chosen],
-            self.weight[chosen] * scale,
-            None if self.weight_squares is None else self.weight_squares[chosen] * scale,
-            self.stratum[chosen],
-            self.covariates[chosen],
-            np.append(0, np.cumsum(self.n_rows[chosen])),
+            taken(self.cause, chosen),
+            taken(self.exit, chosen),
+            taken(self.origin, chosen),
+            taken(self.weight, chosen) * scale,
+            None if self.weight_squares is None else taken(self.weight_squares, chosen) * scale,
+            taken(self.stratum, chosen),
+            taken(self.covariates, chosen),
+            first_row,
+            rows(self.row_time[:, None])[:, 0],
+            rows(self.value),
+            None if self.row_covariates is None else rows(self.row_covariates),
+        )
+
+    def _blocks(self) -> list[slice]:
+        return blocks_of(len(self), len(self.row_time))
+
+    def _block(self, at: slice) -> Subjects:
+        first_row = self.first_row[at.start : at.stop + 1]
+        rows = slice(first_row[0], first_row[-1])
+        return Subjects(
+            self.cause[at],
+            self.exit[at],
+            self.origin[at],
+            self.weight[at],
+            None if self.weight_squares is None else self.weight_squares[at],
+            self.stratum[at],
+            self.covariates[at],
+            self.first_row[: len(first_row)] if self.has_one_row_each else first_row - rows.start,
             self.row_time[rows],
-            self.value.take(rows, axis=0),
+            self.value[rows],
             None if self.row_covariates is None else self.row_covariates[rows],
         )
 
@@ -157,15 +213,20 @@ class Subjects(Parts["Subjects"]):
         Each `variant` takes other subjects.
         """
         chosen, scales, phase = [], [], (0.5 + variant * _GOLDEN) % 1
-        n_kinds = self.cause.max() + 1
-        kind = self.stratum * n_kinds + (self.cause - 1) % n_kinds
-        n_groups = (self.stratum.max() + 1) * n_kinds
-        for group in (np.flatnonzero(kind == code) for code in range(n_groups)):
-            kept = min(len(group), max(size // n_groups, 1))
-            places = (np.arange(kept) + phase) * len(group) / max(kept, 1)
-            chosen.append(group[places.astype(int)])
-            scales.append(np.full(kept, len(group) / max(kept, 1)))
+        last = self.split().each(lambda s: (s.stratum.max(), s.cause.max()))
+        n_strata, n_kinds = (np.max(last, axis=0) + 1).tolist()
+        for stratum, cause in itertools.product(range(n_strata), [*range(1, n_kinds), 0]):
+            group = rowwise(partial(_is_of, stratum, cause), self.stratum, self.cause)
+            count = int(np.count_nonzero(group))
+            kept = min(count, max(size // (n_strata * n_kinds), 1))
+            places = (np.arange(kept) + phase) * count / max(kept, 1)
+            chosen.append(flagged(group, places.astype(int)))
+            scales.append(np.full(kept, count / max(kept, 1)))
         return self.take(np.concatenate(chosen), np.concatenate(scales))
+
+
+def _is_of(stratum: int, cause: int, strata: Integers, causes: Integers) -> Flags:
+    return np.asarray((strata == stratum) & (causes == cause))
 
 
 def mean_weight(subjects: Parts[Subjects]) -> float:
@@ -174,6 +235,12 @@ def mean_weight(subjects: Parts[Subjects]) -> float:
         lambda s: (0, 0) if s.weight_squares is None else (s.weight_squares.sum(), s.weight.sum())
     )
     return float(squares / weight) if weight else 1.0
+
+
+def observations(subjects: Subjects) -> tuple[float, float]:
+    """Return the weighted numbers of events, and of measurements of the first marker."""
+    weight = subjects.weight
+    return (weight * subjects.event).sum(), (weight * subjects.n_measured[:, 0]).sum()
 
 
 def midlife(subjects: Parts[Subjects]) -> float:
@@ -196,8 +263,9 @@ def runs(first: Integers, length: Integers) -> Integers:
 
 def are_counts(weight: Floats) -> bool:
     """Say whether weights are all whole numbers. Any others are survey weights."""
-    distinct = weight[:1] if weight.strides == (0,) else weight
-    return bool((distinct == np.round(distinct)).all())
+    if is_repeated(weight):
+        return float(weight[0]).is_integer()
+    return bool(rowwise(lambda own: own == np.rint(own), weight).all())
 
 
 def survey_squares(weight: Floats) -> Floats | None:
@@ -220,27 +288,35 @@ def unmeasured_subjects(
     With `survey`, even whole numbers are survey weights.
     """
     outcomes.check_length(len(covariates))
-    entry = np.zeros(len(outcomes)) if outcomes.entry is None else outcomes.entry
     if step is not None:
         refuse_off_grid(outcomes.time, step, f"Column {outcomes.time_name!r}")
-        refuse_off_grid(entry, step, "Column 'entry'")
-    adds = outcomes.adds
-    keys: list[Any] = [*covariates.T[::-1], outcomes.cause, entry, outcomes.time]
-    rows = slice(None) if adds.all() else np.flatnonzero(adds)
-    order = sorted_order([key[rows] for key in keys])
-    order = order if isinstance(rows, slice) else rows[order]
-    keys, weight = [key[order] for key in keys], outcomes.weight[order]
-    is_new = np.arange(len(order)) == 0
-    for key in keys:
-        is_new[1:] |= key[1:] != key[:-1]
+        if outcomes.entry is not None:
+            refuse_off_grid(outcomes.entry, step, "Column 'entry'")
+    columns = [outcomes.weight, *covariates.T[::-1], outcomes.cause, outcomes.start, outcomes.time]
+    if not (adds := outcomes.adds).all():
+        rows = flagged(adds)
+        columns = [taken(column, rows) for column in columns]
+    weight, *keys = sorted_columns(columns, len(columns) - 1)
     squares = weight**2 if survey else survey_squares(weight)
+    is_new = rowwise(_differ, *(key[1:] for key in keys), *(key[:-1] for key in keys))
     if not is_new.all():
-        starts = np.flatnonzero(is_new)
-        keys, weight = [key[starts] for key in keys], np.add.reduceat(weight, starts)
+        starts = flagged(np.concatenate([[True], is_new]))
+        keys, weight = [taken(key, starts) for key in keys], np.add.reduceat(weight, starts)
         squares = None if squares is None else np.add.reduceat(squares, starts)
     *columns, cause, entry, time = keys
-    matrix = np.array(columns[::-1]).reshape(len(columns), len(time)).T
+    matrix = np.empty((len(time), len(columns)), order="F")
+    for target, column in zip(matrix.T, reversed(columns), strict=True):
+        copy_into(target, column)
     return never_measured(cause, entry, time, matrix, weight, squares)
+
+
+def _differ(*columns: Any) -> Flags:
+    """Flag the rows in which the first half of the columns is not the second."""
+    differ, half = np.zeros(len(columns[0]), dtype=bool), len(columns) // 2
+    for one, other in zip(columns[:half], columns[half:], strict=True):
+        if not is_repeated(one):
+            differ |= one != other
+    return differ
 
 
 def never_measured(
@@ -256,12 +332,12 @@ def never_measured(
     return Subjects(
         cause=cause,
         exit=exit,
-        origin=np.zeros(n),
+        origin=repeated(0.0, n),
         weight=weight,
         weight_squares=weight_squares,
-        stratum=np.zeros(n, dtype=np.int64),
+        stratum=repeated(0, n),
         covariates=covariates,
-        first_row=np.arange(n + 1),
+        first_row=counting(n + 1),
         row_time=entry,
-        value=np.full((n, 1), np.nan),
+        value=repeated(np.nan, (n, 1)),
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from numpy.typing import NDArray
 from gdsurv._memory import ON_DASK, check_fits
 from gdsurv._typing import Flags, Floats, Integers, Table
 from gdsurv._warnings import warn
-from gdsurv.data._columns import Columns, as_list, as_numbers
+from gdsurv.data._blocks import copy_into, flagged, is_repeated, repeated, rowwise, taken
+from gdsurv.data._columns import Columns, as_list, as_numbers, refuse_negative
 from gdsurv.data._covariates import Encoder, Feature
 from gdsurv.data._grid import refuse_off_grid
 from gdsurv.data._messages import first_few, name_subjects, refuse_rows
@@ -79,41 +81,41 @@ class Visits:
         n_bytes = (120.0 + 40 * len(form.markers)) * table.n_rows
         check_fits(n_bytes, f"{table.n_rows:,} visits", ON_DASK)
         self._form = form
-        codes, ids = pd.factorize(table[form.subject])
-        refuse_rows(codes < 0, f"Column {form.subject!r} is missing", "Replace each NaN by an id.")
-        self._ids: NDArray[Any] = np.asarray(ids)
-        value = np.column_stack(
-            [as_numbers(table[m], f"Column {m!r}", allow_missing=True) for m in form.markers]
-        )
+        codes, self._ids = _read_ids(table, form.subject)
+        markers = [as_numbers(table[m], f"Column {m!r}", allow_missing=True) for m in form.markers]
+        value = np.empty((table.n_rows, len(markers)))
+        for target, marker in zip(value.T, markers, strict=True):
+            copy_into(target, marker)
         time = _read_visit_times(table, form.time, value, entry)
 
-        same_subject = codes[1:] == codes[:-1]
-        in_order = np.where(same_subject, time[1:] > time[:-1], codes[1:] > codes[:-1]).all()
-        self._came_sorted = bool(in_order)
-        self._order: Integers = (
-            np.arange(len(time)) if in_order else np.lexsort((*value.T, time, codes))
-        )
-        self._subject: Integers = self._sorted(codes)
-        self._time: Floats = time[self._order]
-        self._value = self._sorted(value)
-        self._first = np.append(0, np.cumsum(np.bincount(codes)))
+        self._moved: Integers | None = None
+        """The table's row for each sorted one; None if it came sorted, with no time repeated."""
+        if not rowwise(_follows, codes[1:], codes[:-1], time[1:], time[:-1]).all():
+            self._moved = sorted_order((*value.T, time, codes))
+        codes, self._time, self._value = map(self._sorted, (codes, time, value))
+        self._continues = rowwise(np.equal, codes[1:], codes[:-1])
+        """Whether each row but the first has the subject of the one before."""
+        self._first = flagged(np.concatenate([[True], ~self._continues, [True]]))
+        if self._ids is None:
+            self._ids = taken(codes, self._first[:-1])
+        n = len(self._ids)
 
-        self._entry = self._time[self._first[:-1]]
+        self._entry = self._first_visit = taken(self._time, self._first[:-1])
         if entry is not None:
-            first_visit, self._entry = self._entry, self.per_subject(entry, "Column 'entry'")
+            self._entry = self.per_subject(entry, "Column 'entry'")
             self._refuse(
-                self._entry > first_visit,
+                self._entry > self._first_visit,
                 f"Column {form.time!r} has a visit before 'entry'",
                 "A subject enters at or before their first visit: correct the entry or the visit.",
             )
-        self._origin = self._entry if form.origin is None else np.full(len(ids), form.origin)
+        self._origin = self._entry if form.origin is None else np.full(n, form.origin)
         self._refuse(
             self._entry < self._origin,
             f"Entry is before origin={form.origin}",
             "Choose an origin no later than the first entry.",
         )
         self._covariates, self._row_covariates = self._read_covariates(table)
-        self._stratum = np.zeros(len(ids), dtype=np.int64)
+        self._stratum = repeated(0, n)
         if form.strata is not None:
             strata = form.strata.codes(table[form.strata.column])
             self._stratum = self.per_subject(strata, f"Column {form.strata.label!r}")
@@ -121,16 +123,30 @@ class Visits:
         if entry is not None:
             self._refuse_off_grid(entry, "Column 'entry'")
 
+    @cached_property
+    def _order(self) -> Integers:
+        return np.arange(len(self._time)) if self._moved is None else self._moved
+
+    @cached_property
+    def _subject(self) -> Integers:
+        return np.repeat(np.arange(len(self._ids)), np.diff(self._first))
+
     def _sorted(self, values: NDArray[Any]) -> NDArray[Any]:
         """Put the table's rows in order; without a copy if they came so."""
-        return values if self._came_sorted else values.take(self._order, axis=0)
+        return values if self._moved is None else taken(values, self._moved)
+
+    def _changes(self, in_order: NDArray[Any]) -> Flags:
+        """Flag each row but the first that differs from its subject's row before."""
+        return rowwise(
+            lambda a, b, same: (a != b) & same, in_order[1:], in_order[:-1], self._continues
+        )
 
     def _read_covariates(self, table: Columns) -> tuple[Floats, Floats | None]:
         """Return each subject's until the first visit, and if any change, each row's."""
         form = self._form
         by_row = self._sorted(form.encoder.encode(table))
-        initial = by_row[self._first[:-1]]
-        if not form.summaries and (by_row == initial[self._subject]).all():
+        initial = taken(by_row, self._first[:-1])
+        if not form.summaries and not any(self._changes(column).any() for column in by_row.T):
             return initial, None
         repeats = self._repeats(np.arange(len(by_row)))
         for name, column in zip(form.encoder.names, by_row.T, strict=True):
@@ -146,18 +162,18 @@ class Visits:
     def per_subject(self, values: NDArray[Any], name: str) -> NDArray[Any]:
         """Reduce a column to the one value that each subject's rows must share."""
         in_order = self._sorted(values)
-        shared: NDArray[Any] = in_order[self._first[:-1]]
-        self._refuse_rows(
-            in_order != shared[self._subject],
-            f"{name} differs between the rows",
-            "It must be the same on all of a subject's rows.",
-        )
-        return shared
+        if not is_repeated(in_order) and (changes := self._changes(in_order)).any():
+            self._refuse_rows(
+                np.append(False, changes),
+                f"{name} differs between the rows",
+                "It must be the same on all of a subject's rows.",
+            )
+        return taken(in_order, self._first[:-1])
 
     @property
     def waits(self) -> Flags:
         """Which subjects enter before their first visit."""
-        return np.asarray(self._entry < self._time[self._first[:-1]])
+        return np.asarray(self._entry < self._first_visit)
 
     def with_outcomes(self, outcomes: Outcomes) -> Subjects:
         """Return the subjects."""
@@ -165,8 +181,8 @@ class Visits:
         cause = self.per_subject(outcomes.cause, f"Column {outcomes.event_name!r}")
         exit_time = self.per_subject(outcomes.time, time_name)
         weight = self.per_subject(outcomes.weight, "sample_weight")
-        self._refuse_rows(
-            self._time > exit_time[self._subject],
+        self._refuse(
+            rowwise(lambda stop, exit: self._time[stop - 1] > exit, self._first[1:], exit_time),
             f"Column {self._form.time!r} has a visit after the exit in {outcomes.time_name!r}",
             "Check that both are on one scale, and correct or remove those visits.",
         )
@@ -215,7 +231,7 @@ class Visits:
     @property
     def has_repeats(self) -> bool:
         """Whether any subject has two rows at one time."""
-        if self._came_sorted and self._form.step is None:
+        if self._moved is None and self._form.step is None:
             return False
         return bool(self._repeats(np.arange(len(self._time))).any())
 
@@ -271,7 +287,7 @@ class Visits:
             survey_squares(weight),
             self._stratum,
             self._covariates,
-            self._first + np.append(0, np.cumsum(waits)),
+            self._first + np.append(0, np.cumsum(waits)) if len(at) else self._first,
             with_entries(self._time, self._entry[waits]),
             with_entries(self._value, np.nan),
             None if changing is None else with_entries(changing, self._covariates[waits]),
@@ -292,23 +308,45 @@ class Visits:
             raise ValueError(f"{fault} for {name_subjects(self._ids[faulty])}. {remedy}")
 
 
+def _read_ids(table: Columns, column: Hashable) -> tuple[Integers, Any]:
+    """Return a number for each row that rises as subjects first appear, and any ids that differ."""
+    series = table[column]
+    if series.dtype == np.int64:
+        ids = np.asarray(series)
+        if rowwise(np.greater_equal, ids[1:], ids[:-1]).all():
+            return ids, None
+    codes, found = pd.factorize(series)
+    refuse_rows(codes < 0, f"Column {column!r} is missing", "Replace each NaN by an id.")
+    return codes, np.asarray(found)
+
+
+def _follows(subject: Integers, last_subject: Integers, time: Floats, last_time: Floats) -> Flags:
+    return np.asarray((subject > last_subject) | ((subject == last_subject) & (time > last_time)))
+
+
 def _read_visit_times(
     table: Columns, column: Hashable, value: Floats, entry: Floats | None
 ) -> Floats:
     name = f"Column {column!r}"
     time = as_numbers(table[column], name, allow_missing=True)
-    if entry is not None:
-        # Someone who left before any visit has a row with nothing in it.
-        time = np.where(np.isnan(time) & np.isnan(value).all(axis=1), entry, time)
-    remedy = "Fill it in; or, for subjects who left before any visit, give everyone's entry."
-    refuse_rows(np.isnan(time), f"{name} is missing", remedy)
-    refuse_rows(time < 0, f"{name} is negative", "Measure time from a point before all visits.")
+    if rowwise(np.isnan, time).any():
+        if entry is not None:
+            # Someone who left before any visit has a row with nothing in it.
+            time = np.where(np.isnan(time) & np.isnan(value).all(axis=1), entry, time)
+        remedy = "Fill it in; or, for subjects who left before any visit, give everyone's entry."
+        refuse_rows(np.isnan(time), f"{name} is missing", remedy)
+    refuse_negative(time, name, "Measure time from a point before all visits.")
     return time
 
 
 def in_standard_order(subjects: Subjects) -> Subjects:
     """Drop subjects of no weight and sort the rest by their data, so ids and row order are moot."""
-    measured = np.where(np.isnan(subjects.value), 0.0, subjects.value)
-    marker_sums = np.add.reduceat(measured, subjects.first_row[:-1])
+
+    def sums(part: Subjects) -> Floats:
+        is_missing = np.isnan(part.value)
+        measured = np.where(is_missing, 0.0, part.value) if is_missing.any() else part.value
+        return np.add.reduceat(measured, part.first_row[:-1])
+
+    marker_sums = np.concatenate(subjects.split().each(sums))
     order = sorted_order((*marker_sums.T, subjects.cause, subjects.exit))
-    return subjects.take(order[subjects.weight[order] > 0])
+    return subjects.take(order if subjects.weight.all() else order[subjects.weight[order] > 0])

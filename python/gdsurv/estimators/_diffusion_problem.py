@@ -12,7 +12,7 @@ import numpy as np
 
 from gdsurv._typing import Floats, Numbers
 from gdsurv.data._parts import Parts, Weighted
-from gdsurv.data._subjects import Subjects, mean_weight
+from gdsurv.data._subjects import Subjects, mean_weight, observations
 from gdsurv.estimators._chart import GAMMA0, NOISE, B, Chart, Scales, feasible
 from gdsurv.inference._constraints import Constraints, among
 from gdsurv.inference._problem import Problem
@@ -40,7 +40,7 @@ def event_times(subjects: Subjects) -> Weighted:
 def event_rate(subjects: Parts[Subjects]) -> float:
     """Return events per unit of time at risk, or 1 if there is no such time. None count as one."""
     events, exposure = subjects.total(
-        lambda s: (s.weight[s.event].sum(), (s.weight * (s.exit - s.entry)).sum())
+        lambda s: ((s.weight * s.event).sum(), (s.weight * (s.exit - s.entry)).sum())
     )
     return float((events or 1.0) / exposure) if exposure else 1.0
 
@@ -54,12 +54,9 @@ class PooledLikelihood:
         self.subjects, self.units, self.step, self.n_threads = subjects, units, step, n_threads
         self.parts = subjects.map(lambda part: Likelihood(part, units, step, n_threads))
         self.mean_weight = mean_weight(subjects)
-
-        def sizes(part: Likelihood) -> tuple[int, int, float]:
-            s = part.subjects
-            return len(s), part.work, float((s.weight * (s.event + s.n_measured[:, 0])).sum())
-
-        self.n_subjects, self.work, self.n_observed = self.parts.total(sizes)
+        self.work = self.parts.total(lambda part: part.work)
+        self.n_subjects = subjects.total(len)
+        self.n_observed = float(sum(subjects.total(observations)))
 
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood and its gradient."""

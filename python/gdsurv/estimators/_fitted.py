@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import functools
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,25 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Floats
+from gdsurv.data._blocks import on_threads
 from gdsurv.estimators._intervals import Intervals
+from gdsurv.inference._blas import one_blas_thread
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._profile import Profile
 from gdsurv.inference._summary import Estimates
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def threaded(method: Method) -> Method:
+    """Give a method's work on blocks of rows the estimator's threads, and BLAS one."""
+
+    @functools.wraps(method)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        with on_threads(self.n_threads), one_blas_thread():
+            return method(self, *args, **kwargs)
+
+    return cast(Method, wrapper)
 
 
 class LikelihoodEstimator(Intervals):

@@ -11,6 +11,7 @@ from sklearn.utils.validation import validate_data
 from gdsurv._typing import Table
 from gdsurv.data import _fingerprint
 from gdsurv.data._subjects import midlife
+from gdsurv.estimators._fitted import threaded
 from gdsurv.estimators._joint_forecasts import JointForecasts
 from gdsurv.estimators._system._design import unmeasured
 from gdsurv.inference._warm import last_solution
@@ -159,6 +160,7 @@ class JointDiffusionSurvival(JointForecasts):
         self.alpha = alpha
         self.warm_start = warm_start
 
+    @threaded
     def fit(
         self,
         X: Table,

@@ -65,8 +65,14 @@ def rewards_no_noise(subjects: Parts[Subjects], marker: int = 0) -> bool:
     """Say whether identical measurements of one state reward a noise of zero without limit."""
 
     def of_part(part: Subjects) -> tuple[list[int], list[bool], list[float]]:
-        changes, gaps, firsts = _steps(part, marker)
-        groups = (changes[gaps == 0], changes, firsts - firsts[:1])
+        owner, time, value = part.measurements(marker)
+        follows, changes = owner[1:] == owner[:-1], value[1:] != value[:-1]
+        firsts = value[np.append(True, ~follows)[: len(value)]]
+        groups = (
+            changes[follows & (time[1:] == time[:-1])],
+            changes[follows],
+            firsts != firsts[:1],
+        )
         varies = [bool(group.any()) for group in groups]
         return [len(group) for group in groups], varies, [] if varies[2] else firsts[:1].tolist()
 
@@ -79,8 +85,9 @@ def marker_spread(subjects: Parts[Subjects], marker: int = 0) -> tuple[float, fl
     """Return a marker's mean and standard deviation; 0 and 1 if it is never measured."""
 
     def measured(part: Subjects) -> Weighted:
-        owner, _, value = part.measurements(marker)
-        return value, part.weight[owner]
+        value, weight = part.value[:, marker], np.repeat(part.weight, part.n_rows)
+        is_measured = ~np.isnan(value)
+        return (value, weight) if is_measured.all() else (value[is_measured], weight[is_measured])
 
     centre, scale = weighted_spread(subjects, measured)
     return float(centre), float(scale)

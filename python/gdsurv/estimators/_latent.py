@@ -20,6 +20,7 @@ from gdsurv.data._subjects import never_measured, span, unmeasured_subjects
 from gdsurv.estimators._chart import GAMMA0, M0
 from gdsurv.estimators._curves import Forecast
 from gdsurv.estimators._diffusion import DiffusionEstimator
+from gdsurv.estimators._fitted import threaded
 from gdsurv.estimators._latent_problem import (
     latent_conventions,
     latent_problem,
@@ -118,6 +119,7 @@ class LatentDiffusionSurvival(DiffusionEstimator, RowsOnCluster):
         self.alpha = alpha
         self.warm_start = warm_start
 
+    @threaded
     def fit(
         self,
         X: Table,

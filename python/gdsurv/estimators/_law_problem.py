@@ -46,7 +46,7 @@ class PooledLaw:
     def total(self, function: Callable[[LawLikelihood], Any]) -> Any:
         """Add up a function of each part's likelihood."""
         fields = {name: value for name, value in vars(self).items() if name != "spells"}
-        return self.spells.total(lambda part: function(LawLikelihood(spells=part, **fields)))
+        return self.spells.whole().total(lambda s: function(LawLikelihood(spells=s, **fields)))
 
 
 class LawProblem(SpellProblem):

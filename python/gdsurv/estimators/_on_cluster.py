@@ -99,7 +99,7 @@ class RowsOnCluster(OnCluster, RowEstimator):
         if not is_dask(X, y):
             outcomes = self._read_outcomes(y, entry, sample_weight)
             table, encoder, covariates = learn_covariates(X, len(outcomes), self.alpha)
-            return table, encoder, Records(outcomes, covariates, subject)
+            return table, encoder, Records(outcomes, covariates, subject).split()
         beside = {"entry": entry, "sample_weight": sample_weight, "subject": subject}
         partitions, model = open_partitions(X, y, beside), self._for_workers()
         encoder = learn_encoder(specimen(partitions, partitions.header.names), self.alpha)
@@ -114,7 +114,7 @@ class RowsOnCluster(OnCluster, RowEstimator):
         return open_partitions(X, y, {"entry": entry, "sample_weight": sample_weight})
 
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
-        return self._refit_records(self._records(X, outcomes))
+        return self._refit_records(self._records(X, outcomes).split())
 
     def _refit_partitions(self, partitions: Partitions) -> Fit:
         model = self._for_workers()

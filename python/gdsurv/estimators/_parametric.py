@@ -15,6 +15,7 @@ from gdsurv.data._outcomes import Outcomes, read_outcomes
 from gdsurv.data._parts import Parts
 from gdsurv.data._records import Records, people_in
 from gdsurv.data._spells import Spells, read_spells
+from gdsurv.estimators._fitted import threaded
 from gdsurv.estimators._law_fit import fit_law, fitted_law, tested
 from gdsurv.estimators._law_forecast import FittedLaw, LawForecast
 from gdsurv.estimators._lifetimes import with_ages
@@ -104,6 +105,7 @@ class ParametricSurvival(RowsOnCluster):
         self.alpha = alpha
         self.warm_start = warm_start
 
+    @threaded
     def fit(
         self,
         X: Table,

@@ -9,7 +9,7 @@ import numpy as np
 from gdcore.layout import Histories
 from gdsurv._typing import Floats, Numbers
 from gdsurv.data._packing import Seating, pack_histories
-from gdsurv.data._subjects import Subjects
+from gdsurv.data._subjects import Subjects, observations
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,7 @@ class Units:
 
     def pack(self, subjects: Subjects, seating: Seating, step: float | None) -> Histories:
         """Lay subjects out for the kernels, in working units."""
-        value = (subjects.value[:, 0] - self.y_centre) / self.y_scale
-        covariates = self.standardised(subjects.covariates)
-        return pack_histories(subjects, seating, value, covariates, self.time, step)
+        return pack_histories(subjects, seating, self, step)
 
     def standardised(self, covariates: Floats) -> Floats:
         """Return covariates in working units."""
@@ -40,10 +38,8 @@ class Units:
 
     def log_jacobian(self, subjects: Subjects) -> float:
         """Return what turns a working log-likelihood into the user's."""
-        return -float(
-            (subjects.weight * subjects.event).sum() * np.log(self.time)
-            + (subjects.weight * subjects.n_measured[:, 0]).sum() * np.log(self.y_scale)
-        )
+        n_events, n_measured = subjects.split().total(observations)
+        return -float(n_events * np.log(self.time) + n_measured * np.log(self.y_scale))
 
     def log_risk(self, working_effects: Numbers) -> Numbers:
         """Return the log hazard at the covariates' centre, relative to that at zero."""
