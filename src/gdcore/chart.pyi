@@ -13,8 +13,11 @@ def working(table: Floats, x: Floats, parameters: Floats) -> None:
     Both may be complex arrays viewed as real ones of twice the width.
     """
 
-def linearise(table: Floats, x: Floats, step: float, rows: Floats) -> None:
-    """Fill `rows`, (free + 1, parameters), with the derivatives at `x` and then the values."""
+def working_at(table: Floats, x: Floats, parameters: Floats) -> None:
+    """Do the same for one real point."""
+
+def pull_back(table: Floats, x: Floats, step: float, gradient: Floats, slopes: Floats) -> float:
+    """Turn a `gradient` by the parameters into `slopes` by `x`, and return their sum of squares."""
 
 def coordinates(table: Floats, points: Floats, scratch: Floats) -> None:
     """Replace working `points`, (points, parameters), by the allowed coordinates that best match.

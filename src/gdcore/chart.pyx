@@ -338,7 +338,10 @@ def working(const double[:, ::1] table, const double[:, ::1] x, double[:, ::1] p
             map_point(&chart, <const double complex*>point, <double complex*>&parameters[i, 0])
 
 
-def linearise(const double[:, ::1] table, const double[:] x, double step, double[:, ::1] rows):
+def pull_back(
+    const double[:, ::1] table, const double[:] x, double step, const double[:] gradient,
+    double[::1] slopes,
+):
     """See chart.pyi."""
     cdef Chart chart = chart_of(table)
     cdef Py_ssize_t i, j, n_free = x.shape[0]
@@ -346,13 +349,23 @@ def linearise(const double[:, ::1] table, const double[:] x, double step, double
     if point == NULL:
         raise MemoryError
     cdef double complex* p = point + chart.n
-    for i in range(n_free + 1):
+    cdef double squares = 0
+    for i in range(n_free):
         for j in range(n_free):
             point[j].real, point[j].imag = x[j], step * (i == j)
         map_point(&chart, point, p)
+        slopes[i] = 0
         for j in range(chart.n):
-            rows[i, j] = p[j].imag / step if i < n_free else p[j].real
+            slopes[i] += p[j].imag / step * gradient[j]
+        squares += slopes[i] * slopes[i]
     free(point)
+    return squares
+
+
+def working_at(const double[:, ::1] table, const double[::1] x, double[::1] parameters):
+    """See chart.pyi."""
+    cdef Chart chart = chart_of(table)
+    map_point(&chart, &x[0] if x.shape[0] else <const double*>NULL, &parameters[0])
 
 
 def coordinates(const double[:, ::1] table, double[:, ::1] points, double[::1] scratch):

@@ -11,6 +11,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from sklearn.utils.validation import validate_data
 
 from gdsurv._typing import Floats, Integers, Table
 from gdsurv.data._blocks import copied, repeated, rowwise
@@ -86,6 +87,19 @@ class Columns:
         """Return a stand-in from which scikit-learn reads the columns' names and number."""
         row = np.empty((1, len(self.names)))
         return row if isinstance(self._table, np.ndarray) else pd.DataFrame(row, columns=self.names)
+
+    def introduce(self, estimator: Any, *, reset: bool = True) -> None:
+        """Set an estimator's `n_features_in_` and `feature_names_in_`, or else check them."""
+        is_named = bool(self.names) and all(type(name) is str for name in self.names)
+        is_plain = isinstance(self._table, np.ndarray)
+        if not (reset and (is_plain or (is_named and len(set(self.names)) == len(self.names)))):
+            validate_data(estimator, self.header(), skip_check_array=True, reset=reset)
+            return
+        # The same as that does, in a twentieth of the time.
+        estimator.n_features_in_ = len(self.names)
+        vars(estimator).pop("feature_names_in_", None)
+        if is_named:
+            estimator.feature_names_in_ = np.array(self.names, dtype=object)
 
     def position(self, name: Hashable) -> int:
         """Find a column, or raise."""

@@ -19,7 +19,7 @@ _ROWS_AT_ONCE = 8192
 
 def refuse_no_events(event: Flags | np.bool_ | bool, event_name: str) -> None:
     """Raise unless some row with a weight ends in an event."""
-    if not np.any(event):
+    if not (event.any() if isinstance(event, np.ndarray) else event):
         raise ValueError(
             f"Column {event_name!r} has no events: every row is censored or has zero weight. "
             "Check which value marks the event."

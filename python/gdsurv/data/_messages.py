@@ -68,5 +68,5 @@ def name_subjects(ids: NDArray[Any]) -> str:
 
 def refuse_rows(faulty: Flags, fault: str, remedy: str) -> None:
     """Raise if any row is flagged."""
-    if faulty.any():
+    if np.count_nonzero(faulty):
         raise ValueError(f"{fault} in {name_rows(faulty)}. {remedy}")

@@ -33,7 +33,9 @@ class Moments(NamedTuple):
         """Take them from one part; without values they are zero."""
         share = weight / (total := float(weight.sum()))
         mean = np.einsum("i,i...->...", share, values)
-        return cls(total, mean, np.einsum("i,i...->...", share, (values - mean) ** 2))
+        apart = values - mean
+        apart *= apart
+        return cls(total, mean, np.einsum("i,i...->...", share, apart))
 
     @classmethod
     def pooled(cls, parts: Sequence[Moments]) -> Moments:
@@ -96,7 +98,12 @@ class Parts(Generic[Part]):
 
     def total(self, function: Callable[[Part], Result]) -> Result:
         """Add up numbers or arrays, or tuples of them."""
-        return functools.reduce(_add, self.each(function))
+        first, *others = self.each(function)
+        if not others:
+            return first
+        # As within one part's kernel, a sum may overflow.
+        with np.errstate(over="ignore", invalid="ignore"):
+            return functools.reduce(_add, others, first)
 
     def any(self, function: Callable[[Part], Any]) -> bool:
         """Say whether something holds for any part."""
@@ -149,6 +156,9 @@ class Whole(Parts[Part]):
 
     def each(self, function: Callable[[Part], Result]) -> list[Result]:
         return [function(self._part)]
+
+    def total(self, function: Callable[[Part], Result]) -> Result:
+        return function(self._part)
 
 
 class Blocks(Parts[Part]):

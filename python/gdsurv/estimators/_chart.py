@@ -5,6 +5,7 @@ between them depend on the covariate effects and on a1, so a bound moves with th
 its coordinate keeps a constant box. The arithmetic is in `gdcore.chart`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +47,7 @@ class Chart:
         table[0, 4:] = scales.hazard, *scales.a1_range, scales.least_noise, LARGEST_LOG_RISK
         low, high, factor, lever, lower, upper, folds, *_ = table[1:].T
         low[:], high[:] = constraints.lower, constraints.upper
-        with np.errstate(over="ignore"):
-            low[B], high[B] = low[B] ** 2, high[B] ** 2
+        low[B], high[B] = (end * end for end in constraints.range_of("b"))
         factor[EFFECTS] = units.covariate_scale
         lever[EFFECTS] = units.covariate_centre / units.covariate_scale
         gdcore.chart.complete(table)
@@ -61,11 +61,17 @@ class Chart:
         gdcore.chart.working(self._table, points.view(float), parameters.view(float))
         return parameters.T
 
-    def linearised(self, x: Floats) -> tuple[Floats, Floats]:
-        """Return the working parameters at one point, and their (free, parameters) derivatives."""
-        rows = np.empty((len(x) + 1, len(self._table) - 1))
-        gdcore.chart.linearise(self._table, x, COMPLEX_STEP, rows)
-        return rows[-1], rows[:-1]
+    def working_at(self, x: Floats) -> Floats:
+        """Return the working parameters at one point."""
+        parameters = np.empty(len(self._table) - 1)
+        gdcore.chart.working_at(self._table, np.ascontiguousarray(x), parameters)
+        return parameters
+
+    def pulled_back(self, x: Floats, gradient: Floats) -> Floats | None:
+        """Turn a gradient by the working parameters into one by `x`; None if that overflows."""
+        slopes = np.empty(len(x))
+        squares = gdcore.chart.pull_back(self._table, x, COMPLEX_STEP, gradient, slopes)
+        return slopes if math.isfinite(squares) else None
 
     def coordinates(self, working: Floats) -> Floats:
         """Return the allowed points that best match working parameters, (..., parameters)."""
@@ -83,7 +89,10 @@ def latent_sizes(a1: Numbers) -> tuple[Numbers, Numbers]:
 
 def feasible(constraints: Constraints) -> Constraints:
     """Narrow the hazard's ranges to the values at which it can stay non-negative."""
-    (low, high), most0, most2 = constraints.range_of("mu1"), *constraints.upper[[MU0, MU2]]
+    low, high = constraints.range_of("mu1")
+    if low == high == 0:
+        return constraints
+    most0, most2 = constraints.upper[[MU0, MU2]]
     limit = 0.0 if min(most0, most2) == 0 else 2 * np.sqrt(most0) * np.sqrt(most2)
     nearest = min(max(0.0, low), high)
     if abs(nearest) > limit * (1 + 1e-9):

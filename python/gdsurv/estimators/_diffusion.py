@@ -6,8 +6,8 @@ form; anything more by the general ones. Either way the result is also held in g
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -21,7 +21,7 @@ from gdsurv.data._estimability import Contrast, check_enough, check_independent,
 from gdsurv.data._parts import Parts
 from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._base import OneLikelihood
-from gdsurv.estimators._chart import LARGEST_LOG_RISK
+from gdsurv.estimators._chart import LARGEST_LOG_RISK, Chart
 from gdsurv.estimators._curves import PlainForecast
 from gdsurv.estimators._diffusion_problem import DiffusionProblem
 from gdsurv.estimators._rows import warn_of_far_origin
@@ -34,7 +34,8 @@ from gdsurv.estimators._system._plain import (
 )
 from gdsurv.estimators._system._problem import SystemProblem
 from gdsurv.estimators._system._requests import Requests
-from gdsurv.estimators._system._structure import EFFECTS, GROWTH, WORKING, Structure
+from gdsurv.estimators._system._structure import EFFECTS, GROWTH, WORKING, Families, Structure
+from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.inference._constraints import Constraints, among, read_constraints
 from gdsurv.inference._fit import Fit, fit
 from gdsurv.inference._problem import COMPLEX_STEP, stepped
@@ -43,6 +44,35 @@ from gdsurv.inference._summary import Estimates
 from gdsurv.models._diffusion import NON_NEGATIVE
 from gdsurv.models._dynamics import HAZARD
 from gdsurv.models._likelihood import Likelihood
+from gdsurv.models._units import Units
+
+
+def _fitted_system(
+    units: SystemUnits, families: Families, step: float | None, covariance: Floats
+) -> FittedSystem:
+    """Take the values and slopes from families at `stepped` coordinates."""
+    working = {name: families[name][-1:].real.copy() for name in WORKING}
+    slopes = {name: families[name][:-1].imag / COMPLEX_STEP for name in WORKING}
+    return FittedSystem(units, working, step, slopes, covariance)
+
+
+@dataclass(frozen=True, eq=False)
+class _Restatement:
+    """A one-variable fit in general terms, put off because most of a study's fits never need it."""
+
+    chart: Chart
+    x: Floats
+    units: Units
+    structure: Structure
+    step: float | None
+    covariance: Floats
+
+    @cached_property
+    def system(self) -> FittedSystem:
+        with np.errstate(all="ignore"):
+            units = system_units(self.units, self.structure)
+            families = system_families(self.chart.working(stepped(self.x)), self.structure)
+            return _fitted_system(units, families, self.step, self.covariance)
 
 
 class DiffusionEstimator(OneLikelihood):
@@ -93,36 +123,49 @@ class DiffusionEstimator(OneLikelihood):
         estimates = result.estimates(
             in_fit(structure.reported), in_fit(structure.tested), n_subjects
         )
-        with np.errstate(all="ignore"):
-            if isinstance(problem, SystemProblem):
-                plain, units, step = None, problem.units, problem.data.step
+        if isinstance(problem, SystemProblem):
+            with np.errstate(all="ignore"):
                 families = problem.families(stepped(x))
-            else:
-                assert isinstance(problem, DiffusionProblem)
-                plain, step = problem.working(x), problem.likelihood.step
-                units = system_units(problem.likelihood.units, structure)
-                families = system_families(problem.chart.working(stepped(x)), structure)
-        working = {name: families[name][-1:].real.copy() for name in WORKING}
-        slopes = {name: families[name][:-1].imag / COMPLEX_STEP for name in WORKING}
-        system = FittedSystem(units, working, step, slopes, result.covariance)
-        self._adopt(estimates, system, plain, result)
-        log_risks = units.log_factor(working).ravel()
-        log_risk = log_risks[np.argmax(np.abs(log_risks))]
+            system = _fitted_system(problem.units, families, problem.data.step, result.covariance)
+            self._adopt(estimates, system, None, result)
+            log_risk = max(problem.units.log_factor(system.working).ravel(), key=abs)
+        else:
+            assert isinstance(problem, DiffusionProblem)
+            plain, units, step = (
+                problem.working(x),
+                problem.likelihood.units,
+                problem.likelihood.step,
+            )
+            later = _Restatement(problem.chart, x, units, structure, step, result.covariance)
+            self._adopt(estimates, later, plain, result)
+            log_risk = units.log_risk(plain[len(PARAMETERS) :])
         if abs(log_risk) > LARGEST_LOG_RISK:
             warn_of_far_origin(log_risk)
 
     def _adopt(
-        self, estimates: Estimates, system: FittedSystem, plain: Floats | None, result: Fit | None
+        self,
+        estimates: Estimates,
+        system: FittedSystem | _Restatement,
+        plain: Floats | None,
+        result: Fit | None,
     ) -> None:
         """Become fitted. `plain` holds the one-variable kernels' parameters, if they apply."""
         self._keep(estimates, result)
-        self._system, self._working = system, plain
-        self._structure = structure = system.units.structure
+        structure = system.structure if isinstance(system, _Restatement) else system.units.structure
+        self._general, self._working, self._structure = system, plain, structure
         self._estimate = np.zeros(len(structure.names))
         self._estimate[structure.reported] = estimates.estimate
         self.params_ = structure.params(self._estimate)
         coef = self._estimate[structure.index["coef"][0, :, 0]]
         self.coef_ = coef if structure.causes else coef[0]
+
+    @property
+    def _system(self) -> FittedSystem:
+        return self._general.system if isinstance(self._general, _Restatement) else self._general
+
+    @_system.setter
+    def _system(self, system: FittedSystem) -> None:
+        self._general = system
 
     @property
     def model_(self) -> Any:

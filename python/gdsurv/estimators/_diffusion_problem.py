@@ -15,7 +15,7 @@ from gdsurv.data._parts import Parts, Weighted
 from gdsurv.data._subjects import Subjects, mean_weight, observations
 from gdsurv.estimators._chart import GAMMA0, NOISE, B, Chart, Scales, feasible
 from gdsurv.inference._constraints import Constraints, among
-from gdsurv.inference._problem import Problem
+from gdsurv.inference._problem import Problem, with_jacobian
 from gdsurv.models._likelihood import Likelihood
 from gdsurv.models._units import Units
 
@@ -30,6 +30,13 @@ def weighted_spread(
     _, mean, variance = subjects.moments(values)
     spread = np.sqrt(variance)
     return mean, np.where(spread > 1e-14 * np.abs(mean), spread, np.where(mean, np.abs(mean), 1.0))
+
+
+def covariate_spread(subjects: Parts[Subjects]) -> tuple[Floats, Floats]:
+    """Return that of the covariates."""
+    if not subjects.any(lambda s: s.covariates.shape[1]):
+        return np.empty(0), np.empty(0)
+    return weighted_spread(subjects, lambda s: (s.covariates, s.weight))
 
 
 def event_times(subjects: Subjects) -> Weighted:
@@ -88,16 +95,14 @@ class DiffusionProblem(Problem):
 
     def working(self, x: Floats) -> Floats:
         """Return the working parameters at one point."""
-        return np.asarray(self.chart.working(x[:, None])[:, 0])
+        return self.chart.working_at(x)
 
     def evaluate(self, x: Floats) -> tuple[float, Floats]:
-        with np.errstate(all="ignore"):
-            parameters, slopes = self.chart.linearised(x)
-            value, gradient = self.likelihood(parameters)
-            gradient = slopes.dot(gradient)
-            if math.isfinite(value + gradient.dot(gradient)):
-                return self.ridge.deducted(x, value, gradient)
-        return -np.inf, np.zeros(len(x))
+        value, gradient = self.likelihood(self.chart.working_at(x))
+        slopes = self.chart.pulled_back(x, gradient)
+        if slopes is None or not math.isfinite(value):
+            return -np.inf, np.zeros(len(x))
+        return self.ridge.deducted(x, value, slopes)
 
     def values(self, x: Numbers) -> Numbers:
         return self.likelihood.units.to_user(self.chart.working(x))
@@ -119,10 +124,10 @@ class DiffusionProblem(Problem):
     def score_variance(self, x: Floats) -> Floats | None:
         if not self.likelihood.subjects.any(lambda s: s.weight_squares is not None):
             return None
-        parameters, slopes = self.chart.linearised(x)
+        parameters, jacobian = self.working(x), with_jacobian(self.chart.working, x)[1]
 
         def products(part: Likelihood) -> Floats:
-            scores = part.scores(parameters) @ slopes.T
+            scores = part.scores(parameters) @ jacobian
             return np.asarray((scores.T * cast(Floats, part.subjects.weight_squares)) @ scores)
 
         return self.likelihood.parts.total(products)
@@ -145,9 +150,9 @@ class DiffusionProblem(Problem):
         return type(self)(self.likelihood, self._requested.holding(name, value), self.scales)
 
     def relaxed(self) -> Self | None:
-        loose = self._requested.without_bounds()
-        if ((loose.lower == self._requested.lower) & (loose.upper == self._requested.upper)).all():
+        if not self._requested.has_bounds:
             return None
+        loose = self._requested.without_bounds()
         return type(self)(self.likelihood, loose, self.scales)
 
     def start_near(self, other: Problem, x: Floats) -> Floats:

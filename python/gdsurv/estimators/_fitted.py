@@ -36,6 +36,13 @@ def threaded(method: Method) -> Method:
     return cast(Method, wrapper)
 
 
+def _copied(value: Any) -> Any:
+    """Copy deeply, but the usual settings quickly."""
+    if type(value) is dict:
+        return {key: _copied(each) for key, each in value.items()}
+    return value if value is None or isinstance(value, str | float | int) else copy.deepcopy(value)
+
+
 class LikelihoodEstimator(Intervals):
     """Summaries and criteria, whatever was fitted."""
 
@@ -106,6 +113,10 @@ class LikelihoodEstimator(Intervals):
     def _fits(self) -> list[Fit]:
         """Return the searches behind it, in the coordinates' order; none if it was loaded."""
         return [] if self._fit is None else [self._fit]
+
+    def _copied_settings(self) -> dict[str, Any]:
+        """Return what `get_params` does, safe from later changes to the user's objects."""
+        return {name: _copied(value) for name, value in self.get_params().items()}
 
     def _as_fitted(self) -> Self:
         """Return a shallow copy with the fit's settings, whatever `set_params` has done since."""

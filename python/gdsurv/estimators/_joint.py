@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import validate_data
 
 from gdsurv._typing import Table
 from gdsurv.data import _fingerprint
@@ -196,7 +195,7 @@ class JointDiffusionSurvival(JointForecasts):
         """
         table, design, followed = self._learn_visits(X, y, entry, sample_weight)
         result, subjects, structure = self._fit_visits(followed, design, last_solution(self))
-        validate_data(self, table.header(), skip_check_array=True)
+        table.introduce(self)
         self._design, self._enters_before_visits = design, followed.any(lambda f: f.waits)
         self._midlife, self._unmeasured = midlife(subjects), unmeasured(structure, subjects)
         names = structure.covariates

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import validate_data
 
 from gdsurv._typing import Flags, Floats, Integers, Table
 from gdsurv._warnings import warn
@@ -52,7 +50,7 @@ class JointEstimator(DiffusionEstimator, HistoryEstimator, OnCluster):
         self, X: Table, y: Any, entry: Any, sample_weight: Any
     ) -> tuple[Columns, Design, Parts[Followed]]:
         """Return X's columns, the design and the data, wherever they are."""
-        settings = copy.deepcopy(self.get_params())
+        settings = self._copied_settings()
         causes = read_cause_codes(settings["causes"])
         if not is_dask(X, y):
             outcomes, table = outcomes_by_cause(y, entry, sample_weight, causes), visit_table(X)
@@ -188,7 +186,7 @@ class JointEstimator(DiffusionEstimator, HistoryEstimator, OnCluster):
     def _visits(self, table: Columns, entry: Floats | None) -> Visits:
         if table.names == list(range(len(table.names))) and not hasattr(self, "feature_names_in_"):
             # Columns that are known by position must not shift.
-            validate_data(self, table.header(), skip_check_array=True, reset=False)
+            table.introduce(self, reset=False)
         visits = Visits(table, self._design.form, entry)
         ignored = visits.ignore(self._unmeasured)
         warn_of_unmeasured(self._structure, ignored, "its values here are ignored")

@@ -13,6 +13,7 @@ from gdsurv.estimators._chart import A1, GAMMA0, M0, MU0, MU1, MU2, NOISE, B, Sc
 from gdsurv.estimators._diffusion_problem import (
     DiffusionProblem,
     PooledLikelihood,
+    covariate_spread,
     event_rate,
     weighted_spread,
 )
@@ -103,7 +104,7 @@ def joint_problem(
 ) -> JointProblem:
     """Choose working units and limits from the data."""
     follow_up = mean_follow_up(subjects)
-    centre, scale = weighted_spread(subjects, lambda s: (s.covariates, s.weight))
+    centre, scale = covariate_spread(subjects)
     units = Units(follow_up, *marker_spread(subjects), centre, scale)
 
     scales = Scales(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Self, cast
 
 import numpy as np
@@ -9,10 +10,23 @@ import numpy as np
 from gdsurv._typing import Flags, Floats
 from gdsurv.data._parts import Parts
 from gdsurv.data._subjects import Subjects
-from gdsurv.estimators._chart import A0, A1, GAMMA0, M0, MU0, MU1, MU2, B, Scales, latent_sizes
+from gdsurv.estimators._chart import (
+    A0,
+    A1,
+    GAMMA0,
+    M0,
+    MU0,
+    MU1,
+    MU2,
+    NOISE,
+    B,
+    Scales,
+    latent_sizes,
+)
 from gdsurv.estimators._diffusion_problem import (
     DiffusionProblem,
     PooledLikelihood,
+    covariate_spread,
     event_rate,
     event_times,
     weighted_spread,
@@ -79,7 +93,7 @@ def latent_problem(
     ]
     mu2 = constraints.value_of("mu2")
     y_scale = np.sqrt(rate) / np.sqrt(mu2) if mu2 else max(implied) or np.sqrt(rate)
-    centre, scale = weighted_spread(subjects, lambda s: (s.covariates, s.weight))
+    centre, scale = covariate_spread(subjects)
     units = Units(time, 0.0, float(y_scale), centre, scale, y_carries_risk=True)
 
     # Y may not grow e^20-fold within the spread of the event times, nor overflow by the last
@@ -90,6 +104,19 @@ def latent_problem(
         slowest = -1 / step
     scales = Scales(rate * time, (slowest * time, fastest * time))
     return LatentProblem(PooledLikelihood(subjects, units, step, n_threads), constraints, scales)
+
+
+@functools.lru_cache(maxsize=8)
+def _shapes(signs: tuple[int, ...], least_a1: float, most_a1: float) -> Floats:
+    """Return the shapes as rows of working parameters, for a typical hazard of one."""
+    a1, a0, m0, b, spread, floor = np.tile(_SHAPES, (len(signs), 1)).T
+    sign, a1 = np.repeat(signs, len(_SHAPES)), a1.clip(least_a1, most_a1)
+    y, pace = latent_sizes(a1)
+    shapes = np.zeros((NOISE, len(a1)))
+    shapes[A1], shapes[A0], shapes[M0] = a1, sign * a0 * y * pace, sign * m0 * y
+    shapes[B], shapes[GAMMA0] = (b * y) ** 2 * pace, (spread * y) ** 2
+    shapes[MU0], shapes[MU2] = floor**2, 1.0
+    return shapes.T
 
 
 class LatentProblem(DiffusionProblem):
@@ -111,15 +138,11 @@ class LatentProblem(DiffusionProblem):
         # Y and -Y are the same model, unless a constraint tells them apart.
         ranges = (self.constraints.range_of(name) for name in ("a0", "m0", "mu1"))
         signs = (1,) if all(low == -high for low, high in ranges) else (1, -1)
-        a1, a0, m0, b, spread, floor = np.tile(_SHAPES, (len(signs), 1)).T
         low, high = (end * self.likelihood.units.time for end in self.constraints.range_of("a1"))
-        sign, a1 = np.repeat(signs, len(_SHAPES)), a1.clip(low, high)
-        y, pace = latent_sizes(a1)
-        guesses = np.zeros((len(self.constraints.names), len(a1)))
-        guesses[A1], guesses[A0], guesses[M0] = a1, sign * a0 * y * pace, sign * m0 * y
-        guesses[B], guesses[GAMMA0] = (b * y) ** 2 * pace, (spread * y) ** 2
-        guesses[MU0], guesses[MU2] = self.scales.hazard * floor**2, self.scales.hazard
-        return list(guesses.T)
+        guesses = np.zeros((len(signs) * len(_SHAPES), len(self.constraints.names)))
+        guesses[:, :NOISE] = _shapes(signs, low, high)
+        guesses[:, MU0 : MU2 + 1] *= self.scales.hazard
+        return list(guesses)
 
     def relaxed(self) -> Self | None:
         """Also drop a fixed value that does nothing but set Y's scale."""

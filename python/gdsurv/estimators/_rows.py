@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Floats, Table
 from gdsurv._warnings import warn
@@ -125,8 +124,8 @@ class RowEstimator(OneLikelihood, HasBaseline):
 
     def _remember(self, table: Columns, encoder: Encoder, records: Parts[Records]) -> None:
         """Keep the settings, and what predictions and comparisons need of the fitted data."""
-        validate_data(self, table.header(), skip_check_array=True)
-        self._encoder, self._settings = encoder, copy.deepcopy(self.get_params())
+        table.introduce(self)
+        self._encoder, self._settings = encoder, self._copied_settings()
         self._fingerprint = _fingerprint.pooled(
             records.each(lambda r: _fingerprint.of_rows(r.outcomes, r.covariates, encoder.names))
         )
@@ -137,7 +136,7 @@ class RowEstimator(OneLikelihood, HasBaseline):
             labels = [feature.label for feature in self._encoder.features]
             raise ValueError(f"X is None, but the model needs the covariates {first_few(labels)}.")
         table = covariate_table(X, rows_if_none)
-        validate_data(self, table.header(), skip_check_array=True, reset=False)
+        table.introduce(self, reset=False)
         return self._encoder.encode(table, by_position=True)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gdsurv._typing import Floats
-from gdsurv.inference._newton import Climb, Optimum, observed_information
+from gdsurv.inference._newton import Climb, Optimum
 from gdsurv.inference._problem import Problem
 
 _MOST_SWEEPS = 300
@@ -29,7 +29,7 @@ def alternate(problem: Problem, x: Floats, turns: Sequence[Callable[[Floats], Fl
             stride = 2 * stride
         if climb.value - height <= negligible:
             break
-    information = observed_information(problem, climb.x)
+    information = climb.information()
     promised = climb.gradient @ climb.newton_step(information) / 2
     converged = bool(promised < _HARMLESS * problem.mean_weight)
     return Optimum(climb.x, climb.value, information, climb.held(), converged)

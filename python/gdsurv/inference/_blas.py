@@ -3,9 +3,12 @@
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+_is_lowered = ContextVar("within one_blas_thread", default=False)
 
 
 @functools.cache
@@ -26,6 +29,10 @@ def one_blas_thread() -> Iterator[None]:
     A search's matrices are tiny, and idle BLAS threads spin on the cores that the kernels
     need, which can make a fit ten times slower.
     """
+    if _is_lowered.get():
+        yield
+        return
+    token = _is_lowered.set(True)
     limits = [(library, library.get_num_threads()) for library in _libraries()]
     lowered = [(library, before) for library, before in limits if before != 1]
     try:
@@ -33,5 +40,6 @@ def one_blas_thread() -> Iterator[None]:
             library.set_num_threads(1)
         yield
     finally:
+        _is_lowered.reset(token)
         for library, before in lowered:
             library.set_num_threads(before)

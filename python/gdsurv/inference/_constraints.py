@@ -32,6 +32,12 @@ class Constraints:
         return np.asarray(self.lower == self.upper)
 
     @property
+    def has_bounds(self) -> bool:
+        """Whether the user has narrowed the range of any free parameter."""
+        ranges = zip(self.least.tolist(), self.lower.tolist(), self.upper.tolist(), strict=True)
+        return any(low < high and (low > least or high < np.inf) for least, low, high in ranges)
+
+    @property
     def strengths(self) -> Floats:
         """The ridge's on each parameter."""
         return np.array([self.ridge.get(name, 0.0) for name in self.names])
@@ -39,7 +45,7 @@ class Constraints:
     @property
     def left_to_data(self) -> Flags:
         """Which parameters are neither fixed nor penalised, so that the data must settle them."""
-        return np.asarray(~self.fixed & (self.strengths == 0))
+        return np.asarray(~self.fixed & (self.strengths == 0)) if self.ridge else ~self.fixed
 
     def __add__(self, other: Constraints) -> Constraints:
         lower, upper, least = (
@@ -63,7 +69,7 @@ class Constraints:
     def range_of(self, name: str) -> tuple[float, float]:
         """Return a parameter's bounds."""
         index = self.names.index(name)
-        return float(self.lower[index]), float(self.upper[index])
+        return self.lower.item(index), self.upper.item(index)
 
     def value_of(self, name: str) -> float | None:
         """Return a parameter's fixed value, or None if it is free."""
@@ -77,9 +83,9 @@ class Constraints:
 
     def within(self, name: str, low: float, high: float) -> Constraints:
         """Return a copy with one range replaced."""
-        lower, upper = self.lower.copy(), self.upper.copy()
-        lower[self.names.index(name)], upper[self.names.index(name)] = low, high
-        return replace(self, lower=lower, upper=upper)
+        lower, upper, index = self.lower.copy(), self.upper.copy(), self.names.index(name)
+        lower[index], upper[index] = low, high
+        return Constraints(self.names, lower, upper, self.start, self.least, self.ridge)
 
     def without_bounds(self, *freed: str) -> Constraints:
         """Return a copy that keeps only the fixed values, other than those `freed`."""
@@ -102,8 +108,8 @@ def read_constraints(
     names: tuple[str, ...], non_negative: Collection[str], fixed: Any, bounds: Any, start: Any
 ) -> Constraints:
     """Validate the three mappings. Each may be None."""
-    lower = np.array([0.0 if name in non_negative else -np.inf for name in names])
-    least, upper = lower.copy(), np.full(len(names), np.inf)
+    lower = [0.0 if name in non_negative else -np.inf for name in names]
+    least, upper = np.array(lower), [np.inf] * len(names)
 
     def inside(name: str, value: Any, argument: str) -> float:
         number, index = as_number(value, f"{argument}[{name!r}]"), names.index(name)
@@ -130,7 +136,7 @@ def read_constraints(
     }
     for name, value in held.items():
         lower[names.index(name)] = upper[names.index(name)] = value
-    return Constraints(names, lower, upper, starts, least)
+    return Constraints(names, np.array(lower), np.array(upper), starts, least)
 
 
 def _items(mapping: Any, argument: str, names: tuple[str, ...]) -> list[tuple[str, Any]]:

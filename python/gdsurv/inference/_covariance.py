@@ -1,5 +1,6 @@
 """The covariance of the estimates, and which of them it can be trusted for."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from gdsurv.inference._problem import Problem, with_jacobian
 class Uncertainty:
     """For all parameters, fixed ones included, in the user's units."""
 
+    estimate: Floats
     std_error: Floats
     held_error: Floats
     """The same with every boundary held in place, as it is in `covariance`."""
@@ -44,7 +46,7 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     x, inside = optimum.x, ~optimum.on_boundary
     plain = np.zeros((len(x), len(x)))
     information = problem.reported_information(x, optimum.information)
-    block = np.ix_(inside, inside)
+    block = (at := inside.nonzero()[0])[:, None], at
     plain[block] = positive_inverse(information[block], problem)
     filling = problem.score_variance(x)
     if filling is not None:
@@ -60,12 +62,11 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     scale = np.maximum(np.abs(x), 1.0)
     reach = np.abs(jacobian) @ scale
     rows = jacobian / np.where(reach > 0, reach, 1.0)[:, None]
-    variance, plain_variance = (
-        np.einsum("ij,jk,ik->i", rows, c, rows) for c in (covariance, plain)
-    )
+    plain_variance = np.vecdot(rows @ plain, rows)
+    variance = plain_variance if covariance is plain else np.vecdot(rows @ covariance, rows)
     edge_variance, edge_error = edge_doubt(problem, optimum)
     # Flatness is judged without the sandwich, which hides a direction that no score has.
-    doubt = np.sqrt(np.diag(bread) + edge_variance)
+    doubt = np.sqrt(bread.diagonal() + edge_variance)
     own_error = np.where(inside, doubt, 0.0)
     flat = plain_variance * problem.mean_weight > 1
     design_effect = np.where(~flat & (variance > 0), variance / plain_variance, problem.mean_weight)
@@ -74,10 +75,6 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
     std_error = np.hypot(held_error, edge_error * np.sqrt(design_effect / problem.mean_weight))
     # Near a fold, it is the square that has a meaningful error.
     doubt *= np.where(problem.folds & inside, np.minimum(2 * np.abs(x), 1.0), 1.0)
-    refuted = unsettled(problem, doubt)
-    # Curvature is local: another plausible point, twice as far as the interval reaches, refutes it.
-    for rival in (*optimum.rivals, *plausible_points(problem, optimum, doubt)):
-        refuted |= np.abs(problem.values(rival[:, None])[:, 0] - estimate) > 4 * std_error
 
     def by_parameter(flags: Flags) -> Flags:
         spread = np.zeros(len(jacobian), dtype=bool)
@@ -94,16 +91,24 @@ def assess(problem: Problem, optimum: Optimum) -> Uncertainty:
         vanishes |= by_parameter(~problem.is_direct) & (held_error < 1e-4 * typical)
     # Near zero the error of a square shrinks with it, and so understates the doubt.
     barely = sums_squares & (np.abs(estimate) < std_error / 2)
+    # The variance x**2 has error 2 x error(x); its 95% interval reaches zero.
+    near_zero = barely | by_parameter(problem.spreads & (np.abs(x) < 1.96 * 2 * own_error))
+    undetermined = problem.tied_to(by_parameter(problem.is_direct & (own_error > scale)) | flat)
+    undetermined = undetermined | unsettled(problem, doubt)
+    # Curvature is local: another plausible point, twice as far as the interval reaches, refutes it.
+    rivals = itertools.chain(optimum.rivals, plausible_points(problem, optimum, doubt))
+    has_error = (std_error > 0) & ~near_zero
+    while np.count_nonzero(has_error & ~undetermined) and (rival := next(rivals, None)) is not None:
+        undetermined |= np.abs(problem.values(rival[:, None])[:, 0] - estimate) > 4 * std_error
     return Uncertainty(
+        estimate=estimate,
         std_error=std_error,
         held_error=held_error,
         design_effect=design_effect,
         on_boundary=by_parameter(optimum.on_boundary) | vanishes,
         vanishes=vanishes,
-        undetermined=problem.tied_to(by_parameter(problem.is_direct & (own_error > scale)) | flat)
-        | refuted,
-        # The variance x**2 has error 2 x error(x); its 95% interval reaches zero.
-        near_zero=barely | by_parameter(problem.spreads & (np.abs(x) < 1.96 * 2 * own_error)),
+        undetermined=undetermined,
+        near_zero=near_zero,
         covariance=covariance,
         shrinkage=problem.ridge.shrinkage(plain),
         bread=bread,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -57,7 +58,7 @@ class Fit:
 
     def estimates(self, reported: Flags, tested: Flags, n_subjects: float) -> Estimates:
         """Return what the summary shows of the `reported` parameters."""
-        limits, at = self.posed.constraints, np.flatnonzero(reported)
+        limits, at = self.posed.constraints, reported.nonzero()[0]
         return Estimates(
             tuple(limits.names[i] for i in at),
             self.estimate[at],
@@ -122,10 +123,9 @@ def fit(posed: Problem, unbounded: Flags, earlier: Estimates | None = None) -> F
         )
     constraints, held = posed.constraints, problem.constraints.fixed
     with np.errstate(all="ignore"):
-        estimate = with_jacobian(problem.values, optimum.x)[0]
         uncertainty = assess(problem, optimum)
         peaks = [problem.values(x[:, None])[:, 0].tolist() for x in optimum.peaks]
-    estimate = estimate.clip(constraints.lower, constraints.upper)
+    estimate = uncertainty.estimate.clip(constraints.lower, constraints.upper)
     estimate[held] = problem.constraints.lower[held]
     inside = (constraints.lower < estimate) & (estimate < constraints.upper)
     joint = uncertainty.on_boundary & inside & (uncertainty.held_error > 1e-6 * np.abs(estimate))
@@ -137,12 +137,11 @@ def fit(posed: Problem, unbounded: Flags, earlier: Estimates | None = None) -> F
         "not determined: cannot be told from 0": uncertainty.near_zero,
         "not determined by the data": uncertainty.undetermined | ~(uncertainty.std_error > 0),
     }
-    notes = np.full(len(estimate), "", dtype=object)
-    for note, applies in reversed(reasons.items()):
-        notes[applies] = note
-    std_error = np.where(notes == "", uncertainty.std_error, np.nan)
-    for index in np.flatnonzero(joint & (notes == "")):
-        notes[index] = f"on a boundary: {problem.joint_boundary(int(index))}"
+    applies = zip(*(flags.tolist() for flags in reasons.values()), strict=True)
+    notes = [next(compress(reasons, own), "") for own in applies]
+    std_error = np.where([not note for note in notes], uncertainty.std_error, np.nan)
+    for index in joint.nonzero()[0].tolist():
+        notes[index] = notes[index] or f"on a boundary: {problem.joint_boundary(index)}"
     return Fit(
         posed,
         problem,
@@ -151,7 +150,7 @@ def fit(posed: Problem, unbounded: Flags, earlier: Estimates | None = None) -> F
         optimum.converged and not degeneracy,
         estimate + 0.0,  # turns -0.0 into 0.0
         std_error,
-        tuple(notes.tolist()),
+        tuple(notes),
         uncertainty.design_effect,
         uncertainty.covariance,
         uncertainty.bread,

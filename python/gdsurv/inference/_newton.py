@@ -43,14 +43,17 @@ class Optimum:
     """The lesser maxima that other starts reached, one for each height."""
 
 
-def observed_information(problem: Problem, x: Floats) -> Floats:
+def observed_information(problem: Problem, x: Floats, gradient: Floats | None = None) -> Floats:
     """Return minus the Hessian: the problem's own, or by differences of the analytic gradient.
 
     A large or costly problem takes one-sided ones: half the cost, and still good to about 1e-7.
+    The `gradient` at `x` then saves one more.
     """
     if problem.has_curvature and np.isfinite(exact := problem.information(x)).all():
         return exact
-    here = problem.evaluate(x)[1] if problem.is_costly or problem.pilot() else None
+    here = None
+    if problem.is_costly or problem.pilot():
+        here = problem.evaluate(x)[1] if gradient is None else gradient
 
     def column(j: int, step: float) -> Floats:
         shift = np.zeros(len(x))
@@ -75,6 +78,8 @@ def _eigen(matrix: Floats) -> tuple[Floats, Floats]:
 
 def positive_inverse(information: Floats, problem: Problem) -> Floats:
     """Invert, taking curvatures by their size; a flat direction gets a huge variance."""
+    if len(information) == 1:
+        return 1 / np.maximum(np.abs(information), 1e-11 * problem.size)
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), problem.size))
     curvatures, directions = _eigen(information / (scale[:, None] * scale))
     directions /= scale[:, None]
@@ -99,6 +104,9 @@ class Climb:
         self.promised = np.inf
         self.negligible = max(_NEGLIGIBLE * problem.mean_weight, 1e-14 * abs(self.value))
 
+    def information(self) -> Floats:
+        return observed_information(self.problem, self.x, self.gradient)
+
     def move(self, x: Floats, least_gain: float) -> bool:
         x = x.clip(self.problem.lower, self.problem.upper)
         value, gradient = self.problem.evaluate(x)
@@ -119,9 +127,10 @@ class Climb:
         while True:
             step = np.zeros(len(self.x))
             moves = ~held
-            step[moves] = _solve(information[moves][:, moves], self.gradient[moves], self.problem)
+            block = information[moves][:, moves] if np.count_nonzero(held) else information
+            step[moves] = _solve(block, self.gradient[moves], self.problem)
             blocked = self.pushes_out(step) & moves
-            if not blocked.any():
+            if not np.count_nonzero(blocked):
                 return step
             held |= blocked
 
@@ -162,6 +171,8 @@ class Climb:
 
     def settle_on_folds(self, information: Floats) -> None:
         """Put exactly on its boundary any coordinate that loses nothing by it."""
+        if not np.count_nonzero(self.problem.folds):
+            return
         cost = np.abs(np.diag(information)) * self.x**2
         near = self.problem.folds & (self.x != 0) & (cost < 1e-2 * self.problem.mean_weight)
         for j in np.flatnonzero(near):
@@ -171,6 +182,8 @@ class Climb:
         """Move along a direction that curves upwards; a fold is stationary even at a minimum."""
         movable = ~self.pushes_out(self.gradient)
         curvatures, directions = _eigen(information[movable][:, movable])
+        if not len(curvatures) or curvatures[0] >= 0:
+            return False
         direction = np.zeros(len(self.x))
         for curvature, direction[movable] in zip(curvatures, directions.T, strict=True):
             for length in (0.3, -0.3, 0.05, -0.05, 5e-3, -5e-3, 5e-4, -5e-4):
@@ -214,7 +227,7 @@ def ascend(problem: Problem, x: Floats, *, exactly: bool = False) -> End:
     enough = climb.negligible if exactly else _ROUGHLY * problem.mean_weight
     for _ in range(n_steps if np.isfinite(climb.value) else 0):
         before, height = climb.x, climb.value
-        information = observed_information(problem, climb.x)
+        information = climb.information()
         climb.quasi_newton(information, 1, max(enough, problem.noise))
         if problem.noise and climb.value - height < problem.noise:
             break
@@ -238,7 +251,7 @@ def refine(
     gains = [np.inf]
     if guess is not None:
         climb.round(guess)
-    information = observed_information(problem, climb.x)
+    information = climb.information()
     for rounds_left in range(round(_MOST_ROUNDS * problem.patience), 0, -1):
         start, height = climb.x, climb.value
         promised = climb.round(information)
@@ -246,7 +259,7 @@ def refine(
             if problem.has_curvature:
                 climb.polish(information)
             if climb.x is not start:
-                information = observed_information(problem, climb.x)
+                information = climb.information()
             return Optimum(climb.x, climb.value, information, climb.held(), promised < harmless)
         if problem.is_costly and climb.value + rounds_left * (climb.value - height) < to_beat:
             return Optimum(climb.x, climb.value, information, climb.held(), False)
@@ -254,7 +267,7 @@ def refine(
         is_there = promised <= climb.negligible and climb.value - height < nothing
         if is_there and problem.is_costly and not climb.leave_saddle(information):
             return Optimum(climb.x, climb.value, information, climb.held(), True)
-        information = observed_information(problem, climb.x)
+        information = climb.information()
         # A ridge that rises for ever, but only by nothing, is as good as a peak.
         gains.append(climb.value - height)
         if promised > climb.negligible and (

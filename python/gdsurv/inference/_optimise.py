@@ -33,7 +33,8 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
         optima = [optimum for optimum in optima if np.isfinite(optimum.log_likelihood)]
         return max(optima, key=lambda end: (not problem.degeneracy(end.x), end.log_likelihood))
     rough = survey(problem, starts)
-    scout, ends = rough.scout, rough.ends
+    # Several climbs may have come to the very same end.
+    scout, ends = rough.scout, list({id(end): end for end in rough.ends}.values())
     pilot = None if scout is problem else scout
     if scout.has_curvature and len(starts) > 1:
         # Some starts are the best of a special case. A lower peak is no answer, however proper.
@@ -53,11 +54,12 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
         return gap < 1e-2 * margin
 
     leader = None
-    for value, x in sorted(ends, key=lambda end: scout.degeneracy(end[1]) is not None):
+    degenerate = {id(x) for _, x in ends if scout.degeneracy(x)}
+    for value, x in sorted(ends, key=lambda end: id(end[1]) in degenerate):
         if not np.isfinite(value) or any(repeats((value, x), old) for old in tried):
             continue
         if leader is not None and (
-            value < leader - margin or len(finals.proper) == _MOST_FINALISTS or scout.degeneracy(x)
+            value < leader - margin or len(finals.proper) == _MOST_FINALISTS or id(x) in degenerate
         ):
             break
         tried.append((value, x))
@@ -76,7 +78,7 @@ def maximise(problem: Problem, starts: Sequence[Floats]) -> Optimum:
     if pilot is not None:
         # Each check costs a pass over all the data, so repeats of a finished end are skipped.
         ends = [end for end in ends if min(abs(end[0] - old) for old, _ in tried) > 1e-4 * margin]
-    others = [end.x for end in finals.proper] + [x for _, x in ends if not scout.degeneracy(x)]
+    others = [end.x for end in finals.proper] + [x for _, x in ends if id(x) not in degenerate]
     rivals = [problem.canonical(x) for x in others if x is not best.x and finals.height(x) > floor]
     return replace(best, rivals=tuple(rivals), peaks=peaks)
 
@@ -151,7 +153,7 @@ def _finish(problem: Problem, x: Floats, guess: Floats | None, to_beat: float) -
     # Climbing can cross into the part of the space that the convention maps elsewhere.
     for _ in range(3):
         x = problem.canonical(optimum.x)
-        if np.array_equal(x, optimum.x):
+        if x is optimum.x or np.array_equal(x, optimum.x):
             break
         optimum = refine(problem, x, None, to_beat)
     return optimum

@@ -16,26 +16,25 @@ _MOST_COORDINATES, _MOST_STRIDES, _MOST_STEPS = 3, 8, 8
 _ENOUGH = 0.02
 
 
-def plausible_points(problem: Problem, optimum: Optimum, error: Floats) -> list[Floats]:
-    """Return points of the 95% region far along the coordinates whose `error` is widest.
+def plausible_points(problem: Problem, optimum: Optimum, error: Floats) -> Iterator[Floats]:
+    """Yield points of the 95% region far along the coordinates whose `error` is widest.
 
     A ridge that bends moves other parameters at second order, which their errors leave out.
     """
     if len(error) < 2 or not error.max() > 2 * _LOOSE:
-        return []
+        return
     loose = [j for j in np.argsort(-error)[:_MOST_COORDINATES].tolist() if error[j] > _LOOSE]
-    return [
-        problem.canonical(x)
-        for j in loose
-        for sign in ((1,) if problem.folds[j] and optimum.x[j] == 0 else (1, -1))
-        for x in _walk(problem, optimum, j, sign)
-    ]
+    for j in loose:
+        for sign in (1,) if problem.folds[j] and optimum.x[j] == 0 else (1, -1):
+            yield from map(problem.canonical, _walk(problem, optimum, j, sign))
 
 
 def unsettled(problem: Problem, error: Floats) -> Flags:
     """Flag all of the fragile parameters if one is loose, and so is another coordinate."""
     is_fragile, is_loose = among(problem.constraints.names, problem.fragile), error > _LOOSE
-    return is_fragile & (is_loose.sum() > 1 and is_loose[is_fragile[problem.free]].any())
+    return is_fragile & (
+        np.count_nonzero(is_loose) > 1 and is_loose[is_fragile[problem.free]].any()
+    )
 
 
 class _Across(Climb):

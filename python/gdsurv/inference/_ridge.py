@@ -21,6 +21,8 @@ _STRONGEST = 1e100
 
 def read_alpha(alpha: Any) -> Floats:
     """Read one strength, as an array without axes, or several."""
+    if isinstance(alpha, float) and alpha == 0:
+        return np.array(0.0)
     is_one = np.ndim(np.array(alpha, dtype=object)) == 0
     strengths = np.array(as_number(alpha, "alpha") if is_one else as_numbers(alpha, "alpha"))
     if ((strengths < 0) | (strengths > _STRONGEST)).any():
@@ -36,7 +38,7 @@ def penalised(
     """Add a penalty on the free `effects`, which run through the covariates once or more."""
     strengths = read_alpha(alpha)
     if strengths.ndim == 0 and not strengths:
-        return replace(constraints, ridge={})
+        return replace(constraints, ridge={}) if constraints.ridge else constraints
     if strengths.ndim and len(strengths) != len(covariates):
         raise ValueError(
             f"alpha has {len(strengths)} values, but there are {len(covariates)} covariates "
@@ -62,7 +64,7 @@ class Ridge:
     @cached_property
     def is_absent(self) -> bool:
         """Whether it is zero everywhere."""
-        return not (self.held or self.curvature.any())
+        return not (self.held or np.count_nonzero(self.curvature))
 
     def __call__(self, x: Floats) -> float:
         return self.held + float(self.curvature * x @ x) / 2
@@ -79,4 +81,6 @@ class Ridge:
 
     def shrinkage(self, inverse: Floats) -> float:
         """Count the degrees of freedom that it takes, given the penalised information's inverse."""
+        if self.is_absent:
+            return 0.0
         return float(np.clip(self.curvature * np.diag(inverse), 0.0, 1.0).sum())

@@ -1,7 +1,7 @@
 """The first stage of a search: rough climbs from every start, on a sample if that will do."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import optimize
@@ -14,6 +14,9 @@ from gdsurv.inference._problem import Problem
 # As a share of a problem's size: with less curvature, a pilot's error is a good part of one.
 _FAINT = 3e-3
 _LARGER = 4
+_ROUGH = {"ftol": 1e-8, "maxiter": 150}
+# Close to an end: in log-likelihood, and in every coordinate.
+_BELOW, _BESIDE = 0.5, 0.05
 
 
 class Survey(NamedTuple):
@@ -66,13 +69,11 @@ def climb_from(problem: Problem, starts: Sequence[Floats]) -> list[End]:
     """Climb most of the way up from each start, in the way that suits the problem."""
     if problem.has_curvature:
         return [ascend(problem, x) for x in starts]
-    if not problem.is_costly:
-        if len(problem.free) == 1:
-            return climb_line(problem, starts)
-        return [_climb_roughly(problem, x) for x in starts]
+    if len(problem.free) == 1 and not problem.is_costly:
+        return climb_line(problem, starts)
     ends: list[End] = []
     for x in starts:
-        ends.append(approach(problem, x, ends))
+        ends.append((approach if problem.is_costly else _climb_roughly)(problem, x, ends))
     return ends
 
 
@@ -85,9 +86,21 @@ def refuse_hopeless(best: float) -> None:
         )
 
 
-def _climb_roughly(problem: Problem, start: Floats) -> End:
-    """Return the best value and point that a quasi-Newton run from `start` meets."""
+def _distance(problem: Problem, a: Floats, b: Floats) -> float:
+    return float(np.abs(np.where(problem.folds, np.abs(a) - np.abs(b), a - b)).max())
+
+
+class _ArrivalError(Exception):
+    """Leaves SciPy's optimiser, with the known end that it has all but reached."""
+
+
+def _climb_roughly(problem: Problem, start: Floats, known: Sequence[End]) -> End:
+    """Return the best value and point that a quasi-Newton run from `start` meets.
+
+    A run that comes close to a `known` end, from below, is taken to be on its way there.
+    """
     best = (-np.inf, start)
+    below = max(_BELOW * problem.mean_weight, problem.size * _BESIDE**2 / 4)
     # A strong penalty would make its coordinates far stiffer than the rest.
     unit = 1 / np.sqrt(1 + problem.ridge.curvature / problem.size)
     per_size, last = -unit / problem.size, (b"", start)
@@ -98,6 +111,9 @@ def _climb_roughly(problem: Problem, start: Floats) -> End:
         value, gradient = problem.evaluate(x)
         if value > best[0]:
             best = (value, x)
+            for end in known:
+                if 0 <= end[0] - value < below and _distance(problem, x, end[1]) < _BESIDE:
+                    raise _ArrivalError(end)
         last = scaled.tobytes(), gradient * per_size
         return 1e10 if value == -np.inf else -value / problem.size
 
@@ -108,12 +124,11 @@ def _climb_roughly(problem: Problem, start: Floats) -> End:
         return last[1]
 
     limits = problem.lower / unit, problem.upper / unit
-    optimize.minimize(
-        loss,
-        start / unit,
-        jac=slopes,
-        method="L-BFGS-B",
-        bounds=optimize.Bounds(*limits) if np.isfinite(limits).any() else None,
-        options={"ftol": 1e-8, "maxiter": 150},
-    )
+    bounds = optimize.Bounds(*limits) if np.isfinite(limits).any() else None
+    try:
+        optimize.minimize(
+            loss, start / unit, jac=slopes, method="L-BFGS-B", bounds=bounds, options=_ROUGH
+        )
+    except _ArrivalError as arrival:
+        return cast(End, arrival.args[0])
     return best[0], np.clip(best[1], problem.lower, problem.upper)
