@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 import gdcore
 from gdsurv._typing import Floats, Integers
 from gdsurv.data import _blocks
-from gdsurv.data._blocks import blocks_of, counting, is_repeated, joined, run_all
+from gdsurv.data._blocks import blocks_of, counting, is_repeated, joined, repeated, run_all
 
 Column = NDArray[Any]
 """Of doubles or 64-bit integers."""
@@ -31,7 +31,10 @@ def sorted_columns(columns: Sequence[Column], n_keys: int) -> list[Column]:
     varying = [j for j, column in enumerate(columns) if not is_repeated(column)]
     n_keys = sum(j >= len(columns) - n_keys for j in varying)
     found = dict(zip(varying, _sorted([columns[j] for j in varying], n_keys), strict=True))
-    return [found.get(j, column) for j, column in enumerate(columns)]
+    return [
+        found[j] if j in found else repeated(column[0], len(column))
+        for j, column in enumerate(columns)
+    ]
 
 
 def distinct_values(values: Floats) -> Floats:

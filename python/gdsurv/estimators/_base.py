@@ -129,6 +129,9 @@ class SurvivalEstimator(Resampling):
             The sum over subjects, with all constants, in the data's units.
         """
         check_is_fitted(self)
+        return self._log_likelihood_of(X, y, entry, sample_weight)
+
+    def _log_likelihood_of(self, X: Table, y: Any, entry: Any, sample_weight: Any) -> float:
         return self._log_likelihood(X, self._read_outcomes(y, entry, sample_weight))
 
     def _first_age(self) -> float:

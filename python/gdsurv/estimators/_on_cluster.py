@@ -7,7 +7,6 @@ from abc import abstractmethod
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Table
@@ -20,6 +19,7 @@ from gdsurv.data._outcomes import Outcomes
 from gdsurv.data._parts import Parts
 from gdsurv.data._records import Records
 from gdsurv.estimators._base import OneLikelihood
+from gdsurv.estimators._fitted import threaded
 from gdsurv.estimators._rows import RowEstimator, learn_covariates, learn_encoder
 from gdsurv.inference._fit import Fit
 
@@ -37,29 +37,10 @@ class OnCluster(OneLikelihood):
     def _refit_partitions(self, partitions: Partitions) -> Fit:
         """As `_refit`."""
 
-    def log_likelihood(
-        self,
-        X: Table,
-        y: Any,
-        sample_weight: ArrayLike | None = None,
-        *,
-        entry: ArrayLike | None = None,
-    ) -> float:
-        """Evaluate the fitted model's log-likelihood on any data.
-
-        Parameters
-        ----------
-        X, y, sample_weight, entry
-            As in `fit`.
-
-        Returns
-        -------
-        float
-            The sum over subjects, with all constants, in the data's units.
-        """
+    @threaded
+    def _log_likelihood_of(self, X: Table, y: Any, entry: Any, sample_weight: Any) -> float:
         if not is_dask(X, y):
-            return super().log_likelihood(X, y, sample_weight, entry=entry)
-        check_is_fitted(self)
+            return super()._log_likelihood_of(X, y, entry, sample_weight)
         model, partitions = self._for_workers(), self._open(X, y, entry, sample_weight)
         return sum(partitions.summarise(lambda p: model._log_likelihood(p.X, model._outcomes(p))))
 

@@ -116,7 +116,7 @@ class Problem(ABC):
         return None
 
     def start_at(self, wanted: Mapping[str, float]) -> Floats:
-        """Return a start close to these values, in the user's units. Only warm starts ask."""
+        """Return a start close to these values, in the user's units."""
         raise NotImplementedError
 
     def information(self, x: Floats) -> Floats:

@@ -14,6 +14,7 @@ from gdsurv.inference._bounds import maximise_within
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._problem import with_jacobian
 from gdsurv.inference._summary import normal_quantile
+from gdsurv.inference._survey import HOPELESS
 
 _MOST_POINTS_A_SIDE = 16
 _QUICK_STARTS = 3
@@ -60,22 +61,32 @@ class Tracer:
         """Refit from all starts, or from a few that differ from one value to the next."""
         if value in self._settled or (value in self.heights and not thorough):
             return self.heights[value]
+        self.heights[value] = self._refit(value, thorough)
+        if thorough:
+            self._settled.add(value)
+        return self.heights[value]
+
+    def _refit(self, value: float, thorough: bool) -> float:
         source, x = self._solutions[min(self._solutions, key=lambda old: abs(old - value))]
         try:
             problem = self.fit.posed.holding(self.name, value)
+        except ValueError:
+            # No model is possible with the parameter there.
+            return -np.inf
+        try:
             starts = problem.starts() if self._n_quick_starts else []
             stride = 1 if thorough or not starts else -(-len(starts) // self._n_quick_starts)
             starts = starts[len(self.heights) % stride :: stride]
             problem, optimum = maximise_within(problem, [problem.start_near(source, x), *starts])
-        except ValueError:
-            # No model is possible with the parameter there.
-            self.heights[value] = -np.inf
-        else:
-            self.heights[value] = optimum.log_likelihood
-            self._solutions[value] = (problem, optimum.x)
-        if thorough:
-            self._settled.add(value)
-        return self.heights[value]
+        except ValueError as error:
+            if str(error) != HOPELESS:
+                warn(
+                    f"The refit with {self.name} at {value:g} failed, so that value is taken to "
+                    f"be impossible and the interval may be too short. {error}"
+                )
+            return -np.inf
+        self._solutions[value] = (problem, optimum.x)
+        return optimum.log_likelihood
 
     def fit_at(self, value: float) -> Fit | None:
         """Return the best point with the parameter held there, if any is possible."""

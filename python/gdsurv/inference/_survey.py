@@ -17,6 +17,10 @@ _LARGER = 4
 _ROUGH = {"ftol": 1e-8, "maxiter": 150}
 # Close to an end: in log-likelihood, and in every coordinate.
 _BELOW, _BESIDE = 0.5, 0.05
+HOPELESS = (
+    "The likelihood is zero or overflows at every starting point. "
+    "Check the values in fixed and bounds, and their units."
+)
 
 
 class Survey(NamedTuple):
@@ -80,10 +84,7 @@ def climb_from(problem: Problem, starts: Sequence[Floats]) -> list[End]:
 def refuse_hopeless(best: float) -> None:
     """Raise unless the best log-likelihood found is finite."""
     if not np.isfinite(best):
-        raise ValueError(
-            "The likelihood is zero or overflows at every starting point. "
-            "Check the values in fixed and bounds, and their units."
-        )
+        raise ValueError(HOPELESS)
 
 
 def _distance(problem: Problem, a: Floats, b: Floats) -> float:
