@@ -42,7 +42,7 @@ GOMPERTZ = gd.ParametricModel("gompertz", alpha=-4.0, beta=0.1)
 JOINT = gd.JointDiffusionSurvival(markers="y1", fixed=PROCESS | {"gamma0": 0.2})
 # The general model's search stops, and measures the curvature, a little short of the maximum.
 COARSE = 1e-3
-LATENT = {"a0": 0.1, "a1": -0.2, "b": 0.1, "m0": 0.1, "gamma0": 0.01}
+LATENT = {"a0": 0.1, "a1": -0.2, "b": 0.1, "mu0": 0.01, "mu2": 0.1, "m0": 0.1, "gamma0": 0.01}
 
 
 @pytest.fixture(scope="module")
@@ -179,7 +179,7 @@ def test_the_general_model_with_strata_causes_and_changing_covariates(client):
 def test_latent(client, options):
     table = lives().assign(age=lambda t: t["age"] - 2000, w=lambda t: 1 + (t.index > 400) / 3)
     X = table[["age", "region"]]
-    estimator = gd.LatentDiffusionSurvival(fixed=LATENT | {"mu2": 0.1}, **options)
+    estimator = gd.LatentDiffusionSurvival(fixed=LATENT, **options)
     single = clone(estimator).fit(X, outcome(table), table["w"])
     assert_same_fit(estimator.fit(in_pieces(table, 0, 250), [*Y, "entry"], "w"), single, COARSE)
 
@@ -252,12 +252,6 @@ def test_only_subjects_who_are_split_move(client):
     rows_by_partition(table, in_pieces(table, 2, 4))
 
 
-def test_shuffled_visits_whose_ids_differ_in_type(client):
-    table = visits().sample(frac=1, random_state=0, ignore_index=True)
-    frame = of_pieces([table[:400], table[400:800].astype({"id": float}), table[800:]])
-    assert_same_fit(clone(JOINT).fit(frame, Y), clone(JOINT).fit(table, outcome(table)))
-
-
 def test_categories_keep_their_order_however_they_are_spread(client, tmp_path):
     table = lives().sort_values("region", ascending=False, ignore_index=True)[[*Y, "region"]]
 
@@ -304,7 +298,10 @@ def test_profiles_and_predictions_also_of_copies(client):
     ],
 )
 def test_bad_rows_are_named_where_the_user_has_them(client, column, value, message):
-    table = visits(60).sample(frac=1, random_state=0, ignore_index=True).astype({"event": int})
+    table = visits(60).astype({"event": int})
+    if column in ("time", "id"):
+        # These rows are then regrouped by a shuffle, and the others across a boundary.
+        table = table.sample(frac=1, random_state=0, ignore_index=True)
     message = message.format(id=table["id"][105])
     table.loc[105, column] = value
     with pytest.raises(ValueError, match=message):
@@ -425,7 +422,7 @@ def test_large_fits_leave_the_data_on_the_workers(client, tmp_path, received):
     )
     firsts = table[table["visit_time"] == 0]
     rows = frame[frame["visit_time"] == 0][[*Y, "y1"]]
-    latent = gd.LatentDiffusionSurvival(fixed=LATENT | {"mu2": 0.1})
+    latent = gd.LatentDiffusionSurvival(fixed=LATENT)
     secrets = np.append(table["y1"], table["time"])
 
     def leaked():
@@ -506,9 +503,11 @@ def death(client, tmp_path):
     assert len(before - set(client.run(os.getpid).values())) == 1
 
 
-def test_a_worker_dies_within_an_evaluation(client, death, monkeypatch):
+def test_shuffled_visits_with_ids_of_two_types_and_a_worker_that_dies(client, death, monkeypatch):
     table = visits().sample(frac=1, random_state=0, ignore_index=True)
-    undisturbed = clone(JOINT).fit(in_pieces(table, 300, 600, 900), Y)
+    frame = of_pieces([table[:400], table[400:800].astype({"id": float}), table[800:]])
+    undisturbed = clone(JOINT).fit(frame, Y)
+    assert_same_fit(undisturbed, clone(JOINT).fit(table, outcome(table)))
     each, calls = Spread.each, []
 
     def fatal(self, function):
@@ -517,7 +516,7 @@ def test_a_worker_dies_within_an_evaluation(client, death, monkeypatch):
         return each(self, (lambda part: death() or function(part)) if is_due else function)
 
     monkeypatch.setattr(Spread, "each", fatal)
-    ours = clone(JOINT).fit(in_pieces(table, 300, 600, 900), Y)
+    ours = clone(JOINT).fit(frame, Y)
     pd.testing.assert_frame_equal(ours.summary(), undisturbed.summary(), check_exact=True)
 
 

@@ -1,5 +1,6 @@
 """Awkward and bad covariates."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -67,9 +68,17 @@ def test_constant_and_collinear_columns_are_named(fit):
         fit(people().assign(born=1990 - people()["x"]), covariates=[*BOTH, "born"])
 
 
-@pytest.mark.parametrize("label", ["another", "rare", 1])
-def test_a_group_without_events_is_unbounded(fit, label):
-    frame = people()
+@pytest.mark.parametrize(
+    ("kind", "label"),
+    [
+        # The reference category, another, and a number; all estimators tell them apart alike.
+        *itertools.product(["latent", "law", "causes", "joint"], ["another", "rare", 1]),
+        ("first exit", "rare"),
+        ("two markers", "another"),
+    ],
+)
+def test_a_group_without_events_is_unbounded(kind, label):
+    fit, frame = Fitter(kind), people()
     rare = ~frame["event"] & (frame.index % 3 == 0)
     frame["group"] = np.where(rare, label, 0 if label == 1 else "common")
     with pytest.warns(UserWarning, match="'group' has no events.*unbounded"):

@@ -62,8 +62,9 @@ class PooledLikelihood:
         self.parts = subjects.map(lambda part: Likelihood(part, units, step, n_threads))
         self.mean_weight = mean_weight(subjects)
         self.work = self.parts.total(lambda part: part.work)
-        self.n_subjects = subjects.total(len)
-        self.n_observed = float(sum(subjects.total(observations)))
+        self.n_subjects, self.n_observed = subjects.total(
+            lambda s: (len(s), float(sum(observations(s))))
+        )
 
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood and its gradient."""

@@ -258,8 +258,10 @@ def refine(
         if climb.x is start and not climb.leave_saddle(information):
             if problem.has_curvature:
                 climb.polish(information)
-            if climb.x is not start:
-                information = climb.information()
+                information = information if climb.x is start else climb.information()
+            elif promised > climb.negligible / 100 and not (problem.is_costly or problem.pilot()):
+                # A ten-thousandth of an error, over which the curvature need not be measured again.
+                climb.polish(information)
             return Optimum(climb.x, climb.value, information, climb.held(), promised < harmless)
         if problem.is_costly and climb.value + rounds_left * (climb.value - height) < to_beat:
             return Optimum(climb.x, climb.value, information, climb.held(), False)
