@@ -36,8 +36,9 @@ def test_containers_agree_and_are_left_alone(kind):
     before, y.flags.writeable = X.copy(), False
     plain = fit.estimator(BOTH).fit(X, y)
     # The searches that take longest are not repeated.
-    held = {"fixed": plain.params_} if kind in ("two markers", "monitored") else {}
+    held = {"fixed": plain.params_} if kind in ("first exit", "two markers", "monitored") else {}
     plain = fit.estimator(BOTH, **held).fit(X, y)
+    estimates, survival = plain.summary()["estimate"], plain.predict_survival(X, [3])
     frames = [
         X.astype(np.float32),
         X.convert_dtypes(),
@@ -55,8 +56,8 @@ def test_containers_agree_and_are_left_alone(kind):
     for estimator, tables in ((fit.estimator(BOTH, **held), frames), (by_position, arrays)):
         for table in tables:
             other = estimator.fit(table, y)
-            assert_array_equal(other.summary()["estimate"], plain.summary()["estimate"])
-            assert_array_equal(other.predict_survival(table, [3]), plain.predict_survival(X, [3]))
+            assert_array_equal(other.summary()["estimate"], estimates)
+            assert_array_equal(other.predict_survival(table, [3]), survival)
     pd.testing.assert_frame_equal(X, before)
 
 

@@ -97,8 +97,8 @@ class LawChart:
         self.lower[j], self.upper[j] = ends
 
     def _frame(self, name: str, p: Values) -> tuple[Any, Any]:
-        origin, size = (part(p) if callable(part) else part for part in self._axes[name][:2])
-        return origin, size
+        origin, size, _ = self._axes[name]
+        return origin(p) if callable(origin) else origin, size(p) if callable(size) else size
 
     def _walk(self, x: Numbers) -> tuple[Numbers, Values]:
         linked, p = np.empty((len(self._names), *x.shape[1:]), dtype=x.dtype), SimpleNamespace()
@@ -135,6 +135,8 @@ class LawChart:
     def effects(self, x: Numbers) -> Numbers:
         """Return the effects of the covariates over `scale`."""
         n = len(self._names)
+        if len(x) == len(self.free_names) + len(self.scale):
+            return x[len(self.free_names) :].copy()
         effects = np.empty((len(self.scale), *x.shape[1:]), dtype=x.dtype)
         effects.T[:] = np.where(self._fixed[n:], self._held[n:], 0.0) * self.scale
         effects[~self._fixed[n:]] = x[len(self.free_names) :]
@@ -169,6 +171,6 @@ class LawChart:
                 value = (
                     np.log(working[name]) if self.law.parameters[name].is_logged else working[name]
                 )
-                found = np.nan_to_num((value - origin) / size, posinf=0.0, neginf=0.0)
-                x[j] = np.clip(found, self.lower[j], self.upper[j])
+                found = np.divide(value - origin, size)
+                x[j] = min(max(found if np.isfinite(found) else 0.0, self.lower[j]), self.upper[j])
         return x

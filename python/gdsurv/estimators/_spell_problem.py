@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -51,6 +52,7 @@ class SpellProblem(LawSpace, Problem):
         self._n = len(self.chart.free_names)
         # Where the free effects are among the likelihood's derivatives.
         self._effects = self.free[self._n :] - len(law.parameters) + self._n
+        self._kept = np.concatenate([np.arange(self._n), self._effects])
         # Nearly every point's curvature is wanted next, and with few effects it costs little more.
         is_cheap = self._n_rows * len(self.free) ** 2 < _SMALL or len(self.free) <= _FEW
         self._order: Order = 0 if len(self.free) == 0 else 2 if is_cheap else 1
@@ -65,14 +67,20 @@ class SpellProblem(LawSpace, Problem):
         """Return `score_products` of the likelihood's scores."""
 
     def _by_coordinates(self, derivatives: Floats, jacobian: Floats) -> Floats:
-        return np.concatenate([jacobian.T @ derivatives[: self._n], derivatives[self._effects]])
+        """Turn a vector, or both axes of a matrix, from the likelihood's terms into ours."""
+        own, n = derivatives.take(self._kept, axis=0), self._n
+        own[:n] = jacobian.T.dot(own[:n])
+        if own.ndim == 2:
+            own = own.take(self._kept, axis=1)
+            own[:, :n] = own[:, :n].dot(jacobian)
+        return own
 
     def _derivatives(self, x: Floats, order: Order) -> Derivatives:
         with np.errstate(all="ignore"):
             values, jacobian, bend = self.chart.expansion(x)
             value, gradient, hessian = self.likelihood(values, self.chart.effects(x), order)
             if order == 2:
-                hessian = self._by_coordinates(self._by_coordinates(hessian, jacobian).T, jacobian)
+                hessian = self._by_coordinates(hessian, jacobian)
                 if bend is not None:
                     hessian[: self._n, : self._n] += bend @ gradient[: self._n]
             return Derivatives(value, self._by_coordinates(gradient, jacobian), hessian)
@@ -85,7 +93,7 @@ class SpellProblem(LawSpace, Problem):
 
     def evaluate(self, x: Floats) -> tuple[float, Floats]:
         value, gradient, _ = self._at(x)
-        if np.isfinite(value) and np.abs(gradient).max(initial=0.0) < 1e150:
+        if math.isfinite(value) and all(-1e150 < slope < 1e150 for slope in gradient.tolist()):
             return self.ridge.deducted(x, value, gradient)
         return -np.inf, np.zeros(len(x))
 
@@ -98,7 +106,7 @@ class SpellProblem(LawSpace, Problem):
             return None
         values, jacobian, _ = self.chart.expansion(x)
         products = self._score_products(values, self.chart.effects(x))
-        return self._by_coordinates(self._by_coordinates(products, jacobian).T, jacobian)
+        return self._by_coordinates(products, jacobian)
 
     def pilot(self) -> Self | None:
         return self._pilot

@@ -20,7 +20,6 @@ _DIFFERENCE = 2e-5
 # Steps between fresh rough informations: few at first, while those change quickly.
 _APPROACH = (4, 4, 4, *[60] * 5)
 _NEARLY, _ROUGHLY = 1e-2, 1e-6
-_MANY = 20
 _RIDGE = 1e-2
 # The fall in log-likelihood at the ends of a 95% interval.
 REGION = 1.92
@@ -87,11 +86,11 @@ def positive_inverse(information: Floats, problem: Problem) -> Floats:
 
 
 def _solve(information: Floats, gradient: Floats, problem: Problem) -> Floats:
-    """Apply `positive_inverse`; a large matrix that is safely definite needs no eigenvalues."""
-    if len(gradient) > _MANY:
-        root, failed = lapack.dpotrf(information, lower=True)
-        if not failed and np.diag(root).min() ** 2 > 1e-7 * problem.size:
-            return np.asarray(lapack.dpotrs(root, gradient, lower=True)[0])
+    """Apply `positive_inverse`; a matrix that is safely definite needs no eigenvalues."""
+    if len(gradient):
+        root, step, failed = lapack.dposv(information, gradient, lower=True)
+        if not failed and min(root.diagonal().tolist()) ** 2 > 1e-7 * problem.size:
+            return np.asarray(step)
     return positive_inverse(information, problem) @ gradient
 
 
@@ -99,25 +98,31 @@ class Climb:
     """A point that only moves uphill, or sideways onto a boundary."""
 
     def __init__(self, problem: Problem, x: Floats) -> None:
-        self.problem, self.x = problem, x
-        self.value, self.gradient = problem.evaluate(x)
+        self.problem = problem
+        self._stand(x, *problem.evaluate(x))
         self.promised = np.inf
         self.negligible = max(_NEGLIGIBLE * problem.mean_weight, 1e-14 * abs(self.value))
+
+    def _stand(self, x: Floats, value: float, gradient: Floats) -> None:
+        self.x, self.value, self.gradient = x, value, gradient
+        self._at_lower, self._at_upper = x <= self.problem.lower, x >= self.problem.upper
+        self._at_end: Flags = self._at_lower | self._at_upper
 
     def information(self) -> Floats:
         return observed_information(self.problem, self.x, self.gradient)
 
     def move(self, x: Floats, least_gain: float) -> bool:
-        x = x.clip(self.problem.lower, self.problem.upper)
+        x = np.minimum(np.maximum(x, self.problem.lower), self.problem.upper)
         value, gradient = self.problem.evaluate(x)
         if not value - self.value >= least_gain:
             return False
-        self.x, self.value, self.gradient = x, value, gradient
+        self._stand(x, value, gradient)
         return True
 
     def pushes_out(self, direction: Floats) -> Flags:
-        at_lower, at_upper = self.x <= self.problem.lower, self.x >= self.problem.upper
-        return np.asarray((at_lower & (direction <= 0)) | (at_upper & (direction >= 0)))
+        if not np.count_nonzero(self._at_end):
+            return self._at_end
+        return np.asarray((self._at_lower & (direction <= 0)) | (self._at_upper & (direction >= 0)))
 
     def held(self) -> Flags:
         return np.asarray(self.pushes_out(self.gradient) | (self.problem.folds & (self.x == 0)))
@@ -125,10 +130,12 @@ class Climb:
     def newton_step(self, information: Floats) -> Floats:
         held = self.held()
         while True:
-            step = np.zeros(len(self.x))
             moves = ~held
-            block = information[moves][:, moves] if np.count_nonzero(held) else information
-            step[moves] = _solve(block, self.gradient[moves], self.problem)
+            if np.count_nonzero(held):
+                step, at = np.zeros(len(held)), moves.nonzero()[0]
+                step[at] = _solve(information[at[:, None], at], self.gradient[at], self.problem)
+            else:
+                step = _solve(information, self.gradient, self.problem)
             blocked = self.pushes_out(step) & moves
             if not np.count_nonzero(blocked):
                 return step
@@ -147,13 +154,17 @@ class Climb:
             length /= 3
         return False
 
+    def step(self, information: Floats, enough: float) -> bool:
+        """Take a Newton step, unless the gain `promised` is no more than `enough`."""
+        step = self.newton_step(information)
+        self.promised = float(self.gradient.dot(step)) / 2
+        return not self.promised <= enough and self.search_along(step)
+
     def quasi_newton(self, information: Floats, n_steps: int, enough: float) -> Floats:
-        """Step until the gain `promised` is no more than `enough`; return the updated curvature."""
+        """Step while that is worth it, and return the updated curvature."""
         for _ in range(n_steps):
-            step = self.newton_step(information)
-            self.promised = float(self.gradient @ step / 2)
             before, gradient = self.x, self.gradient
-            if self.promised <= enough or not self.search_along(step):
+            if not self.step(information, enough):
                 break
             information = _bfgs_update(information, self.x - before, gradient - self.gradient)
         return information
@@ -228,7 +239,7 @@ def ascend(problem: Problem, x: Floats, *, exactly: bool = False) -> End:
     for _ in range(n_steps if np.isfinite(climb.value) else 0):
         before, height = climb.x, climb.value
         information = climb.information()
-        climb.quasi_newton(information, 1, max(enough, problem.noise))
+        climb.step(information, max(enough, problem.noise))
         if problem.noise and climb.value - height < problem.noise:
             break
         if climb.x is before:
@@ -280,8 +291,10 @@ def refine(
 
 
 def _bfgs_update(information: Floats, step: Floats, fall: Floats) -> Floats:
-    pushed = information @ step
-    if step @ fall <= 0 or step @ pushed <= 0:
+    pushed = information.dot(step)
+    found, expected = step.dot(fall), step.dot(pushed)
+    if found <= 0 or expected <= 0:
         return information
-    gained, lost = np.outer(fall, fall) / (step @ fall), np.outer(pushed, pushed) / (step @ pushed)
-    return np.asarray(information + gained - lost)
+    return np.asarray(
+        information + fall[:, None] * fall / found - pushed[:, None] * pushed / expected
+    )

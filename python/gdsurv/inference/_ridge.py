@@ -77,7 +77,7 @@ class Ridge:
 
     def added_to(self, information: Floats) -> Floats:
         """Penalise minus a Hessian."""
-        return information + np.diag(self.curvature)
+        return information if self.is_absent else information + np.diag(self.curvature)
 
     def shrinkage(self, inverse: Floats) -> float:
         """Count the degrees of freedom that it takes, given the penalised information's inverse."""

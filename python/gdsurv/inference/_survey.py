@@ -87,10 +87,6 @@ def refuse_hopeless(best: float) -> None:
         raise ValueError(HOPELESS)
 
 
-def _distance(problem: Problem, a: Floats, b: Floats) -> float:
-    return float(np.abs(np.where(problem.folds, np.abs(a) - np.abs(b), a - b)).max())
-
-
 class _ArrivalError(Exception):
     """Leaves SciPy's optimiser, with the known end that it has all but reached."""
 
@@ -101,6 +97,10 @@ def _climb_roughly(problem: Problem, start: Floats, known: Sequence[End]) -> End
     A run that comes close to a `known` end, from below, is taken to be on its way there.
     """
     best = (-np.inf, start)
+    heights = [height for height, _ in known]
+    peaks = np.reshape([x for _, x in known], (len(known), len(start)))
+    # A fold's two sides are the same.
+    np.abs(peaks, out=peaks, where=problem.folds)
     below = max(_BELOW * problem.mean_weight, problem.size * _BESIDE**2 / 4)
     # A strong penalty would make its coordinates far stiffer than the rest.
     unit = 1 / np.sqrt(1 + problem.ridge.curvature / problem.size)
@@ -112,9 +112,10 @@ def _climb_roughly(problem: Problem, start: Floats, known: Sequence[End]) -> End
         value, gradient = problem.evaluate(x)
         if value > best[0]:
             best = (value, x)
-            for end in known:
-                if 0 <= end[0] - value < below and _distance(problem, x, end[1]) < _BESIDE:
-                    raise _ArrivalError(end)
+            if rivals := [i for i, height in enumerate(heights) if 0 <= height - value < below]:
+                apart = np.abs(peaks - np.where(problem.folds, np.abs(x), x)).max(axis=1).tolist()
+                if apart[nearest := min(rivals, key=apart.__getitem__)] < _BESIDE:
+                    raise _ArrivalError(known[nearest])
         last = scaled.tobytes(), gradient * per_size
         return 1e10 if value == -np.inf else -value / problem.size
 
