@@ -42,6 +42,13 @@ def visits(shuffled):
     return model, X, y, {"sample_weight": X["id"] % 4 / 2} if shuffled else {}
 
 
+def general():
+    model, X, _, beside = visits(shuffled=False)
+    fixed = {"mu1": 0, "mu2": 0, "a1": 0}
+    model.set_params(covariates="albumin", causes=[1, 2], fixed=fixed)
+    return model, X, gd.outcome(X["status"], X["futime"]), beside
+
+
 def records(model, tied):
     rng = np.random.default_rng(1)
     X = pd.DataFrame({"x": rng.integers(3, size=900), "group": rng.choice(["a", "b"], 900)})
@@ -58,9 +65,10 @@ def latent():
 CASES = {
     "sorted visits": lambda: visits(shuffled=False),
     "shuffled visits": lambda: visits(shuffled=True),
+    "causes and a changing covariate": general,
     "tied latent": lambda: records(latent(), tied=True),
     "weighted latent": lambda: records(latent(), tied=False),
-    "tied law": lambda: records(gd.ParametricSurvival("piecewise_constant"), tied=True),
+    "tied law": lambda: records(gd.ParametricSurvival("piecewise"), tied=True),
     "weighted law": lambda: records(gd.ParametricSurvival("weibull"), tied=False),
 }
 

@@ -9,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.utils.validation import validate_data
 
 import gdsurv as gd
 from every_estimator import ESTIMATORS, WITH_COVARIATES, Fitter, people
@@ -169,3 +170,12 @@ def test_names_stay_text_in_a_report_of_a_saved_model(fit, tmp_path):
     assert "&lt;script&gt;" in page
     assert name not in page
     assert "<img>" not in page
+
+
+def test_names_of_columns_are_kept_as_scikit_learn_keeps_them(lung):
+    X, y = lung
+    ours, theirs = gd.ParametricSurvival(), gd.ParametricSurvival()
+    for table in (X, X.to_numpy(), pl.from_pandas(X), X.set_axis([5, 6], axis=1), X[["age"]]):
+        validate_data(theirs, table, skip_check_array=True)
+        assert ours.fit(table, y).n_features_in_ == theirs.n_features_in_
+        assert_array_equal(*(getattr(each, "feature_names_in_", None) for each in (ours, theirs)))

@@ -168,3 +168,14 @@ def test_a_hazard_that_touches_zero_is_noted_and_keeps_its_errors(pbc):
     assert p["mu1"] ** 2 == pytest.approx(4 * p["mu0"] * p["mu2"], rel=1e-12)
     assert row["note"] == "on a boundary: the hazard's minimum is 0"
     assert_allclose(estimator.profile("mu0").interval, [row["lower"], row["upper"]], rtol=0.05)
+
+
+def test_a_profile_warns_of_a_refit_that_fails(lung, monkeypatch):
+    fit = gd.ParametricSurvival().fit(*lung)
+
+    def failing(problem, starts):
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+
+    monkeypatch.setattr("gdsurv.inference._profile.maximise_within", failing)
+    with pytest.warns(UserWarning, match="refit with beta at .* too short. Eigenvalues"):
+        fit.profile("beta")

@@ -76,12 +76,10 @@ def blocks_of(n_items: int, n_rows: int | None = None) -> list[slice]:
     return [slice(n_items * i // count, n_items * (i + 1) // count) for i in range(count)]
 
 
-def rowwise(function: Callable[..., Any], *columns: NDArray[Any]) -> NDArray[Any]:
+def rowwise(function: Callable[..., NDArray[Any]], *columns: NDArray[Any]) -> NDArray[Any]:
     """Return ``function(*columns)``, for a function that treats each row by itself."""
-    result: NDArray[Any]
     if len(columns[0]) <= BLOCK:
-        result = function(*columns)
-        return result
+        return function(*columns)
     empty = function(*(column[:0] for column in columns))
     result = np.empty((len(columns[0]), *empty.shape[1:]), empty.dtype)
 

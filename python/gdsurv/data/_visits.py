@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gdsurv._memory import ON_DASK, check_fits
 from gdsurv._typing import Flags, Floats, Integers, Table
 from gdsurv._warnings import warn
-from gdsurv.data._blocks import copy_into, flagged, is_repeated, repeated, rowwise, taken
+from gdsurv.data._blocks import copied, copy_into, flagged, is_repeated, repeated, rowwise, taken
 from gdsurv.data._columns import Columns, as_list, as_numbers, refuse_negative
 from gdsurv.data._covariates import Encoder, Feature
 from gdsurv.data._grid import refuse_off_grid
@@ -92,7 +92,9 @@ class Visits:
         """The table's row for each sorted one; None if it came sorted, with no time repeated."""
         if not rowwise(_follows, codes[1:], codes[:-1], time[1:], time[:-1]).all():
             self._moved = sorted_order((*value.T, time, codes))
-        codes, self._time, self._value = map(self._sorted, (codes, time, value))
+        codes, self._value = self._sorted(codes), self._sorted(value)
+        # Never a view of the user's table.
+        self._time = copied(time) if self._moved is None else self._sorted(time)
         self._continues = rowwise(np.equal, codes[1:], codes[:-1])
         """Whether each row but the first has the subject of the one before."""
         self._first = flagged(np.concatenate([[True], ~self._continues, [True]]))

@@ -42,17 +42,20 @@ class Optimum:
     """The lesser maxima that other starts reached, one for each height."""
 
 
-def observed_information(problem: Problem, x: Floats, gradient: Floats | None = None) -> Floats:
+def _is_dear(problem: Problem) -> bool:
+    return problem.is_costly or problem.pilot() is not None
+
+
+def observed_information(problem: Problem, x: Floats, here: Floats | None = None) -> Floats:
     """Return minus the Hessian: the problem's own, or by differences of the analytic gradient.
 
-    A large or costly problem takes one-sided ones: half the cost, and still good to about 1e-7.
-    The `gradient` at `x` then saves one more.
+    Given the gradient `here`, and always for a large or costly problem, they are one-sided: half
+    the cost, and still good to about 1e-7.
     """
     if problem.has_curvature and np.isfinite(exact := problem.information(x)).all():
         return exact
-    here = None
-    if problem.is_costly or problem.pilot():
-        here = problem.evaluate(x)[1] if gradient is None else gradient
+    if here is None and _is_dear(problem):
+        here = problem.evaluate(x)[1]
 
     def column(j: int, step: float) -> Floats:
         shift = np.zeros(len(x))
@@ -77,7 +80,7 @@ def _eigen(matrix: Floats) -> tuple[Floats, Floats]:
 
 def positive_inverse(information: Floats, problem: Problem) -> Floats:
     """Invert, taking curvatures by their size; a flat direction gets a huge variance."""
-    if len(information) == 1:
+    if len(information) <= 1:
         return 1 / np.maximum(np.abs(information), 1e-11 * problem.size)
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), problem.size))
     curvatures, directions = _eigen(information / (scale[:, None] * scale))
@@ -109,7 +112,8 @@ class Climb:
         self._at_end: Flags = self._at_lower | self._at_upper
 
     def information(self) -> Floats:
-        return observed_information(self.problem, self.x, self.gradient)
+        here = self.gradient if _is_dear(self.problem) else None
+        return observed_information(self.problem, self.x, here)
 
     def move(self, x: Floats, least_gain: float) -> bool:
         x = np.minimum(np.maximum(x, self.problem.lower), self.problem.upper)
@@ -260,6 +264,9 @@ def refine(
     harmless = _HARMLESS * problem.mean_weight
     nothing = 5 * harmless if problem.is_costly else 0.0
     gains = [np.inf]
+    if guess is None and len(x) > 2 and not (problem.has_curvature or _is_dear(problem)):
+        # A rough climb nearly always leaves a step to take, for which half the cost will do.
+        guess = observed_information(problem, x, climb.gradient)
     if guess is not None:
         climb.round(guess)
     information = climb.information()
@@ -270,15 +277,16 @@ def refine(
             if problem.has_curvature:
                 climb.polish(information)
                 information = information if climb.x is start else climb.information()
-            elif promised > climb.negligible / 100 and not (problem.is_costly or problem.pilot()):
+            elif promised > climb.negligible / 100 and not _is_dear(problem):
                 # A ten-thousandth of an error, over which the curvature need not be measured again.
                 climb.polish(information)
             return Optimum(climb.x, climb.value, information, climb.held(), promised < harmless)
         if problem.is_costly and climb.value + rounds_left * (climb.value - height) < to_beat:
             return Optimum(climb.x, climb.value, information, climb.held(), False)
-        # So small a move, of 0.03 standard errors, is not worth a costly curvature again.
-        is_there = promised <= climb.negligible and climb.value - height < nothing
-        if is_there and problem.is_costly and not climb.leave_saddle(information):
+        # So small a move is not worth a dear curvature again: 0.001 errors, or if costly 0.03.
+        slight = max(nothing, harmless / 100)
+        is_there = promised <= climb.negligible and climb.value - height < slight
+        if is_there and _is_dear(problem) and not climb.leave_saddle(information):
             return Optimum(climb.x, climb.value, information, climb.held(), True)
         information = climb.information()
         # A ridge that rises for ever, but only by nothing, is as good as a peak.

@@ -14,7 +14,6 @@ from gdsurv.inference._problem import Problem
 # As a share of a problem's size: with less curvature, a pilot's error is a good part of one.
 _FAINT = 3e-3
 _LARGER = 4
-_ROUGH = {"ftol": 1e-8, "maxiter": 150}
 # Close to an end: in log-likelihood, and in every coordinate.
 _BELOW, _BESIDE = 0.5, 0.05
 HOPELESS = (
@@ -129,7 +128,12 @@ def _climb_roughly(problem: Problem, start: Floats, known: Sequence[End]) -> End
     bounds = optimize.Bounds(*limits) if np.isfinite(limits).any() else None
     try:
         optimize.minimize(
-            loss, start / unit, jac=slopes, method="L-BFGS-B", bounds=bounds, options=_ROUGH
+            loss,
+            start / unit,
+            jac=slopes,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options={"ftol": 1e-8, "maxiter": 150},
         )
     except _ArrivalError as arrival:
         return cast(End, arrival.args[0])
