@@ -16,7 +16,9 @@ Column = NDArray[Any]
 """Of doubles or 64-bit integers."""
 
 _MANY = 2000
-_BUCKETS_A_BLOCK, _MOST_BUCKETS, _SAMPLE_A_BUCKET = 4, 1024, 32
+_BUCKETS_A_BLOCK, _SAMPLE_A_BUCKET = 2, 32
+# Powers of two.
+_FEWEST_BUCKETS, _MOST_BUCKETS = 16, 1024
 
 
 def sorted_order(keys: Sequence[Column]) -> Integers:
@@ -41,11 +43,14 @@ def distinct_values(values: Floats) -> Floats:
     """Return what `np.unique` does, for values without NaN."""
     if len(values) <= _blocks.BLOCK:
         return _distinct(values.copy())
-    (dealt,), buckets = _dealt([values])
-    return joined(run_all(lambda at: _distinct(dealt[at]), buckets))
+    # Values alone sort quickly at any size, so there need only be enough buckets for the threads.
+    (dealt,), buckets = _dealt([values], _FEWEST_BUCKETS)
+    pieces = run_all(lambda at: _distinct(dealt[at]), buckets)
+    return dealt if sum(map(len, pieces)) == len(dealt) else joined(pieces)
 
 
 def _distinct(values: Floats) -> Floats:
+    """Sort in place, and return the distinct ones."""
     values.sort()
     is_new = np.ones(len(values), dtype=bool)
     np.not_equal(values[1:], values[:-1], out=is_new[1:])
@@ -58,7 +63,8 @@ def _sorted(columns: list[Column], n_keys: int) -> list[Column]:
     if len(columns[-1]) <= _blocks.BLOCK:
         order = _order(columns[-n_keys:])
         return [column[order] for column in columns]
-    dealt, buckets = _dealt(columns)
+    wanted = _BUCKETS_A_BLOCK * len(columns[-1]) // _blocks.BLOCK
+    dealt, buckets = _dealt(columns, min(1 << wanted.bit_length(), _MOST_BUCKETS))
 
     def sort(at: slice) -> bool:
         """Say instead, of very many rows, that they all tie on the last key."""
@@ -99,10 +105,9 @@ def _order(keys: Sequence[Column]) -> Integers:
     return np.asarray(order)
 
 
-def _dealt(columns: Sequence[Column]) -> tuple[list[Column], list[slice]]:
+def _dealt(columns: Sequence[Column], n_buckets: int) -> tuple[list[Column], list[slice]]:
     """Return copies whose rows are grouped by rising ranges of the last column, and the groups."""
     main, blocks = columns[-1], blocks_of(len(columns[-1]))
-    n_buckets = min(1 << (_BUCKETS_A_BLOCK * len(blocks) - 1).bit_length(), _MOST_BUCKETS)
 
     def numbers(at: slice | Integers) -> Floats:
         return np.fmin(main[at], np.inf)  # NaN comes last
