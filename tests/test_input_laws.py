@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -246,3 +247,10 @@ def test_a_vast_sigma_does_not_cancel(law):
     rate = gd.ParametricModel(law, mu=1e17, sigma=1e17).hazard(0) * np.exp(39)
     expected = y["event"].sum() * np.log(rate) - rate * y["time"].sum()
     assert fit.fit(np.ones((600, 1)), y).log_likelihood_ == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("time", [5, 70, 0.3])
+def test_events_that_are_all_at_one_time_are_degenerate(time):
+    y = gd.outcome([1, 1, 1, 0], [time, time, time, 0.4 * time])
+    with pytest.warns(ConvergenceWarning, match="all events are at one time"):
+        assert not gd.ParametricSurvival("weibull").fit(None, y).converged_

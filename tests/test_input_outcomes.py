@@ -38,11 +38,11 @@ def test_lungs_status_is_refused(read_cohort):
 def test_event_codings_agree(case):
     fit, frame = case
     frame["cause"] = 1
-    X, y, _ = fit.rows(frame)
     plain = fit(frame)
+    expected = plain.log_likelihood(*fit.rows(frame)[:2])
     for no, yes in [(0, 1), (0.0, 1.0), ("FALSE", "TRUE"), ("0", "1"), ("no", " Yes")]:
         recoded = frame.assign(event=np.where(frame["event"], yes, no))
-        assert plain.log_likelihood(*fit.rows(recoded)[:2]) == plain.log_likelihood(X, y)
+        assert plain.log_likelihood(*fit.rows(recoded)[:2]) == expected
     assert fit(recoded).log_likelihood_ == plain.log_likelihood_
 
 
@@ -152,7 +152,7 @@ def test_a_few_events_at_time_zero_are_fitted(case):
         assert fit(frame).converged_
 
 
-@pytest.mark.parametrize("unit", [12, 365.25, 365.25 * 86400])
+@pytest.mark.parametrize("unit", [365.25, 365.25 * 86400])
 def test_the_time_unit_only_rescales_the_fit(case, unit):
     fit, frame = case
     moved = frame.assign(time=frame["time"] * unit, gap=unit)

@@ -19,7 +19,9 @@ def spike(baseline: Baseline, scales: Scales) -> str | None:
             mean = baseline.integral_until(start, stop) / (stop - start)
             return float(np.exp(baseline.log_hazard(np.array(at))) / mean)
 
-    if scales.are_tied and surge((scales.first, scales.centre), scales.centre) > _POINT_MASS:
+    # A point mass that is sharper than rounding overflows or vanishes, and its surge is NaN.
+    is_tied = scales.are_tied and scales.first < scales.centre
+    if is_tied and not surge((scales.first, scales.centre), scales.centre) <= _POINT_MASS:
         return f"The fit is degenerate: all events are at one time, and so is the hazard. {_REMEDY}"
     if not baseline.law.can_spike:
         return None
