@@ -1,5 +1,6 @@
 """Awkward and bad covariates."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.utils.validation import validate_data
 
 import gdsurv as gd
 from every_estimator import ESTIMATORS, WITH_COVARIATES, Fitter, people
@@ -35,8 +37,9 @@ def test_containers_agree_and_are_left_alone(kind):
     before, y.flags.writeable = X.copy(), False
     plain = fit.estimator(BOTH).fit(X, y)
     # The searches that take longest are not repeated.
-    held = {"fixed": plain.params_} if kind in ("two markers", "monitored") else {}
+    held = {"fixed": plain.params_} if kind in ("first exit", "two markers", "monitored") else {}
     plain = fit.estimator(BOTH, **held).fit(X, y)
+    estimates, survival = plain.summary()["estimate"], plain.predict_survival(X, [3])
     frames = [
         X.astype(np.float32),
         X.convert_dtypes(),
@@ -54,8 +57,8 @@ def test_containers_agree_and_are_left_alone(kind):
     for estimator, tables in ((fit.estimator(BOTH, **held), frames), (by_position, arrays)):
         for table in tables:
             other = estimator.fit(table, y)
-            assert_array_equal(other.summary()["estimate"], plain.summary()["estimate"])
-            assert_array_equal(other.predict_survival(table, [3]), plain.predict_survival(X, [3]))
+            assert_array_equal(other.summary()["estimate"], estimates)
+            assert_array_equal(other.predict_survival(table, [3]), survival)
     pd.testing.assert_frame_equal(X, before)
 
 
@@ -67,9 +70,17 @@ def test_constant_and_collinear_columns_are_named(fit):
         fit(people().assign(born=1990 - people()["x"]), covariates=[*BOTH, "born"])
 
 
-@pytest.mark.parametrize("label", ["another", "rare", 1])
-def test_a_group_without_events_is_unbounded(fit, label):
-    frame = people()
+@pytest.mark.parametrize(
+    ("kind", "label"),
+    [
+        # The reference category, another, and a number; all estimators tell them apart alike.
+        *itertools.product(["latent", "law", "causes", "joint"], ["another", "rare", 1]),
+        ("first exit", "rare"),
+        ("two markers", "another"),
+    ],
+)
+def test_a_group_without_events_is_unbounded(kind, label):
+    fit, frame = Fitter(kind), people()
     rare = ~frame["event"] & (frame.index % 3 == 0)
     frame["group"] = np.where(rare, label, 0 if label == 1 else "common")
     with pytest.warns(UserWarning, match="'group' has no events.*unbounded"):
@@ -159,3 +170,12 @@ def test_names_stay_text_in_a_report_of_a_saved_model(fit, tmp_path):
     assert "&lt;script&gt;" in page
     assert name not in page
     assert "<img>" not in page
+
+
+def test_names_of_columns_are_kept_as_scikit_learn_keeps_them(lung):
+    X, y = lung
+    ours, theirs = gd.ParametricSurvival(), gd.ParametricSurvival()
+    for table in (X, X.to_numpy(), pl.from_pandas(X), X.set_axis([5, 6], axis=1), X[["age"]]):
+        validate_data(theirs, table, skip_check_array=True)
+        assert ours.fit(table, y).n_features_in_ == theirs.n_features_in_
+        assert_array_equal(*(getattr(each, "feature_names_in_", None) for each in (ours, theirs)))

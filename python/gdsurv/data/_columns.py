@@ -11,8 +11,10 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from sklearn.utils.validation import validate_data
 
 from gdsurv._typing import Floats, Integers, Table
+from gdsurv.data._blocks import copied, repeated, rowwise
 from gdsurv.data._messages import first_few, refuse_rows
 
 
@@ -86,6 +88,19 @@ class Columns:
         row = np.empty((1, len(self.names)))
         return row if isinstance(self._table, np.ndarray) else pd.DataFrame(row, columns=self.names)
 
+    def introduce(self, estimator: Any, *, reset: bool = True) -> None:
+        """Set an estimator's `n_features_in_` and `feature_names_in_`, or else check them."""
+        is_named = bool(self.names) and all(type(name) is str for name in self.names)
+        is_plain = isinstance(self._table, np.ndarray)
+        if not (reset and (is_plain or (is_named and len(set(self.names)) == len(self.names)))):
+            validate_data(estimator, self.header(), skip_check_array=True, reset=reset)
+            return
+        # The same as that does, in a twentieth of the time.
+        estimator.n_features_in_ = len(self.names)
+        vars(estimator).pop("feature_names_in_", None)
+        if is_named:
+            estimator.feature_names_in_ = np.array(self.names, dtype=object)
+
     def position(self, name: Hashable) -> int:
         """Find a column, or raise."""
         if self.names.count(name) != 1:
@@ -127,8 +142,10 @@ def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats
         result.flags.writeable = False
     else:
         result = _as_doubles(as_series(values, name), name)
-    if not np.isfinite(result).all():
-        refuse_rows(np.isinf(result), f"{name} is infinite", "Correct or remove those rows.")
+    if not rowwise(np.isfinite, result).all():
+        refuse_rows(
+            rowwise(np.isinf, result), f"{name} is infinite", "Correct or remove those rows."
+        )
         if not allow_missing:
             refuse_rows(
                 np.isnan(result), f"{name} is missing", "Fill in each NaN, or remove those rows."
@@ -137,6 +154,9 @@ def as_numbers(values: Any, name: str, *, allow_missing: bool = False) -> Floats
 
 
 def _as_doubles(series: pd.Series[Any], name: str) -> Floats:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
+        values = np.asarray(series)
+        return values if values.dtype == np.float64 else copied(values)
     if series.dtype.kind in "mMc":
         aside = "Complex data not supported. " * (series.dtype.kind == "c")
         raise ValueError(
@@ -154,7 +174,7 @@ def _as_doubles(series: pd.Series[Any], name: str) -> Floats:
 def one_per_row(values: Any, name: str, n_rows: int) -> Floats:
     """Read a number or a column as `n_rows` finite doubles, broadcast if it is one number."""
     if np.isscalar(values) or getattr(values, "ndim", None) == 0:
-        return np.broadcast_to(as_number(values, name), n_rows)
+        return repeated(as_number(values, name), n_rows)
     result = as_numbers(values, name)
     if len(result) != n_rows:
         raise ValueError(f"{name} has {len(result):,} values, but there are {n_rows:,} rows.")
@@ -165,7 +185,7 @@ def as_number(value: Any, name: str) -> float:
     """Read one finite real number; an array that holds just one will do."""
     if isinstance(value, np.ndarray | list | tuple) and np.size(value) == 1:
         value = np.ravel(value)[0]
-    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if not isinstance(value, float | int | numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be one finite number, not {value!r}.")
     return float(value)
 
@@ -188,8 +208,13 @@ def as_list(columns: Any) -> list[Hashable]:
 def as_times(values: Any, name: str = "times") -> Floats:
     """Read one or several points in time, none of them negative."""
     times = as_numbers(np.ravel(values) if np.ndim(values) == 0 else values, name)
-    refuse_rows(times < 0, f"{name} is negative", "Measure time from a point before all of them.")
+    refuse_negative(times, name, "Measure time from a point before all of them.")
     return times
+
+
+def refuse_negative(values: Floats, name: str, remedy: str) -> None:
+    """Raise if any is below zero."""
+    refuse_rows(rowwise(lambda own: own < 0, values), f"{name} is negative", remedy)
 
 
 def as_time_array(values: Any, name: str) -> Floats:

@@ -12,10 +12,10 @@ import numpy as np
 
 from gdsurv._typing import Floats, Numbers
 from gdsurv.data._parts import Parts, Weighted
-from gdsurv.data._subjects import Subjects, mean_weight
+from gdsurv.data._subjects import Subjects, mean_weight, observations
 from gdsurv.estimators._chart import GAMMA0, NOISE, B, Chart, Scales, feasible
 from gdsurv.inference._constraints import Constraints, among
-from gdsurv.inference._problem import Problem
+from gdsurv.inference._problem import Problem, with_jacobian
 from gdsurv.models._likelihood import Likelihood
 from gdsurv.models._units import Units
 
@@ -32,6 +32,13 @@ def weighted_spread(
     return mean, np.where(spread > 1e-14 * np.abs(mean), spread, np.where(mean, np.abs(mean), 1.0))
 
 
+def covariate_spread(subjects: Parts[Subjects]) -> tuple[Floats, Floats]:
+    """Return that of the covariates."""
+    if not subjects.any(lambda s: s.covariates.shape[1]):
+        return np.empty(0), np.empty(0)
+    return weighted_spread(subjects, lambda s: (s.covariates, s.weight))
+
+
 def event_times(subjects: Subjects) -> Weighted:
     """Return them with their weights."""
     return subjects.exit[subjects.event], subjects.weight[subjects.event]
@@ -40,7 +47,7 @@ def event_times(subjects: Subjects) -> Weighted:
 def event_rate(subjects: Parts[Subjects]) -> float:
     """Return events per unit of time at risk, or 1 if there is no such time. None count as one."""
     events, exposure = subjects.total(
-        lambda s: (s.weight[s.event].sum(), (s.weight * (s.exit - s.entry)).sum())
+        lambda s: ((s.weight * s.event).sum(), (s.weight * (s.exit - s.entry)).sum())
     )
     return float((events or 1.0) / exposure) if exposure else 1.0
 
@@ -54,12 +61,10 @@ class PooledLikelihood:
         self.subjects, self.units, self.step, self.n_threads = subjects, units, step, n_threads
         self.parts = subjects.map(lambda part: Likelihood(part, units, step, n_threads))
         self.mean_weight = mean_weight(subjects)
-
-        def sizes(part: Likelihood) -> tuple[int, int, float]:
-            s = part.subjects
-            return len(s), part.work, float((s.weight * (s.event + s.n_measured[:, 0])).sum())
-
-        self.n_subjects, self.work, self.n_observed = self.parts.total(sizes)
+        self.work = self.parts.total(lambda part: part.work)
+        self.n_subjects, self.n_observed = subjects.total(
+            lambda s: (len(s), float(sum(observations(s))))
+        )
 
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood and its gradient."""
@@ -91,16 +96,14 @@ class DiffusionProblem(Problem):
 
     def working(self, x: Floats) -> Floats:
         """Return the working parameters at one point."""
-        return np.asarray(self.chart.working(x[:, None])[:, 0])
+        return self.chart.working_at(x)
 
     def evaluate(self, x: Floats) -> tuple[float, Floats]:
-        with np.errstate(all="ignore"):
-            parameters, slopes = self.chart.linearised(x)
-            value, gradient = self.likelihood(parameters)
-            gradient = slopes.dot(gradient)
-            if math.isfinite(value + gradient.dot(gradient)):
-                return self.ridge.deducted(x, value, gradient)
-        return -np.inf, np.zeros(len(x))
+        value, gradient = self.likelihood(self.chart.working_at(x))
+        slopes = self.chart.pulled_back(x, gradient)
+        if slopes is None or not math.isfinite(value):
+            return -np.inf, np.zeros(len(x))
+        return self.ridge.deducted(x, value, slopes)
 
     def values(self, x: Numbers) -> Numbers:
         return self.likelihood.units.to_user(self.chart.working(x))
@@ -122,10 +125,10 @@ class DiffusionProblem(Problem):
     def score_variance(self, x: Floats) -> Floats | None:
         if not self.likelihood.subjects.any(lambda s: s.weight_squares is not None):
             return None
-        parameters, slopes = self.chart.linearised(x)
+        parameters, jacobian = self.working(x), with_jacobian(self.chart.working, x)[1]
 
         def products(part: Likelihood) -> Floats:
-            scores = part.scores(parameters) @ slopes.T
+            scores = part.scores(parameters) @ jacobian
             return np.asarray((scores.T * cast(Floats, part.subjects.weight_squares)) @ scores)
 
         return self.likelihood.parts.total(products)
@@ -148,9 +151,9 @@ class DiffusionProblem(Problem):
         return type(self)(self.likelihood, self._requested.holding(name, value), self.scales)
 
     def relaxed(self) -> Self | None:
-        loose = self._requested.without_bounds()
-        if ((loose.lower == self._requested.lower) & (loose.upper == self._requested.upper)).all():
+        if not self._requested.has_bounds:
             return None
+        loose = self._requested.without_bounds()
         return type(self)(self.likelihood, loose, self.scales)
 
     def start_near(self, other: Problem, x: Floats) -> Floats:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import functools
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,32 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Floats
+from gdsurv.data._blocks import on_threads
 from gdsurv.estimators._intervals import Intervals
+from gdsurv.inference._blas import one_blas_thread
 from gdsurv.inference._fit import Fit
 from gdsurv.inference._profile import Profile
 from gdsurv.inference._summary import Estimates
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def threaded(method: Method) -> Method:
+    """Give a method's work on blocks of rows the estimator's threads, and BLAS one."""
+
+    @functools.wraps(method)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        with on_threads(self.n_threads), one_blas_thread():
+            return method(self, *args, **kwargs)
+
+    return cast(Method, wrapper)
+
+
+def _copied(value: Any) -> Any:
+    """Copy deeply, but the usual settings quickly."""
+    if type(value) is dict:
+        return {key: _copied(each) for key, each in value.items()}
+    return value if value is None or isinstance(value, str | float | int) else copy.deepcopy(value)
 
 
 class LikelihoodEstimator(Intervals):
@@ -90,6 +113,10 @@ class LikelihoodEstimator(Intervals):
     def _fits(self) -> list[Fit]:
         """Return the searches behind it, in the coordinates' order; none if it was loaded."""
         return [] if self._fit is None else [self._fit]
+
+    def _copied_settings(self) -> dict[str, Any]:
+        """Return what `get_params` does, safe from later changes to the user's objects."""
+        return {name: _copied(value) for name, value in self.get_params().items()}
 
     def _as_fitted(self) -> Self:
         """Return a shallow copy with the fit's settings, whatever `set_params` has done since."""

@@ -7,7 +7,6 @@ from abc import abstractmethod
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Table
@@ -20,6 +19,7 @@ from gdsurv.data._outcomes import Outcomes
 from gdsurv.data._parts import Parts
 from gdsurv.data._records import Records
 from gdsurv.estimators._base import OneLikelihood
+from gdsurv.estimators._fitted import threaded
 from gdsurv.estimators._rows import RowEstimator, learn_covariates, learn_encoder
 from gdsurv.inference._fit import Fit
 
@@ -37,29 +37,10 @@ class OnCluster(OneLikelihood):
     def _refit_partitions(self, partitions: Partitions) -> Fit:
         """As `_refit`."""
 
-    def log_likelihood(
-        self,
-        X: Table,
-        y: Any,
-        sample_weight: ArrayLike | None = None,
-        *,
-        entry: ArrayLike | None = None,
-    ) -> float:
-        """Evaluate the fitted model's log-likelihood on any data.
-
-        Parameters
-        ----------
-        X, y, sample_weight, entry
-            As in `fit`.
-
-        Returns
-        -------
-        float
-            The sum over subjects, with all constants, in the data's units.
-        """
+    @threaded
+    def _log_likelihood_of(self, X: Table, y: Any, entry: Any, sample_weight: Any) -> float:
         if not is_dask(X, y):
-            return super().log_likelihood(X, y, sample_weight, entry=entry)
-        check_is_fitted(self)
+            return super()._log_likelihood_of(X, y, entry, sample_weight)
         model, partitions = self._for_workers(), self._open(X, y, entry, sample_weight)
         return sum(partitions.summarise(lambda p: model._log_likelihood(p.X, model._outcomes(p))))
 
@@ -99,7 +80,7 @@ class RowsOnCluster(OnCluster, RowEstimator):
         if not is_dask(X, y):
             outcomes = self._read_outcomes(y, entry, sample_weight)
             table, encoder, covariates = learn_covariates(X, len(outcomes), self.alpha)
-            return table, encoder, Records(outcomes, covariates, subject)
+            return table, encoder, Records(outcomes, covariates, subject).split()
         beside = {"entry": entry, "sample_weight": sample_weight, "subject": subject}
         partitions, model = open_partitions(X, y, beside), self._for_workers()
         encoder = learn_encoder(specimen(partitions, partitions.header.names), self.alpha)
@@ -114,7 +95,7 @@ class RowsOnCluster(OnCluster, RowEstimator):
         return open_partitions(X, y, {"entry": entry, "sample_weight": sample_weight})
 
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:
-        return self._refit_records(self._records(X, outcomes))
+        return self._refit_records(self._records(X, outcomes).split())
 
     def _refit_partitions(self, partitions: Partitions) -> Fit:
         model = self._for_workers()

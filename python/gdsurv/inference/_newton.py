@@ -20,7 +20,6 @@ _DIFFERENCE = 2e-5
 # Steps between fresh rough informations: few at first, while those change quickly.
 _APPROACH = (4, 4, 4, *[60] * 5)
 _NEARLY, _ROUGHLY = 1e-2, 1e-6
-_MANY = 20
 _RIDGE = 1e-2
 # The fall in log-likelihood at the ends of a 95% interval.
 REGION = 1.92
@@ -43,14 +42,20 @@ class Optimum:
     """The lesser maxima that other starts reached, one for each height."""
 
 
-def observed_information(problem: Problem, x: Floats) -> Floats:
+def _is_dear(problem: Problem) -> bool:
+    return problem.is_costly or problem.pilot() is not None
+
+
+def observed_information(problem: Problem, x: Floats, here: Floats | None = None) -> Floats:
     """Return minus the Hessian: the problem's own, or by differences of the analytic gradient.
 
-    A large or costly problem takes one-sided ones: half the cost, and still good to about 1e-7.
+    Given the gradient `here`, and always for a large or costly problem, they are one-sided: half
+    the cost, and still good to about 1e-7.
     """
     if problem.has_curvature and np.isfinite(exact := problem.information(x)).all():
         return exact
-    here = problem.evaluate(x)[1] if problem.is_costly or problem.pilot() else None
+    if here is None and _is_dear(problem):
+        here = problem.evaluate(x)[1]
 
     def column(j: int, step: float) -> Floats:
         shift = np.zeros(len(x))
@@ -75,6 +80,8 @@ def _eigen(matrix: Floats) -> tuple[Floats, Floats]:
 
 def positive_inverse(information: Floats, problem: Problem) -> Floats:
     """Invert, taking curvatures by their size; a flat direction gets a huge variance."""
+    if len(information) <= 1:
+        return 1 / np.maximum(np.abs(information), 1e-11 * problem.size)
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), problem.size))
     curvatures, directions = _eigen(information / (scale[:, None] * scale))
     directions /= scale[:, None]
@@ -82,11 +89,11 @@ def positive_inverse(information: Floats, problem: Problem) -> Floats:
 
 
 def _solve(information: Floats, gradient: Floats, problem: Problem) -> Floats:
-    """Apply `positive_inverse`; a large matrix that is safely definite needs no eigenvalues."""
-    if len(gradient) > _MANY:
-        root, failed = lapack.dpotrf(information, lower=True)
-        if not failed and np.diag(root).min() ** 2 > 1e-7 * problem.size:
-            return np.asarray(lapack.dpotrs(root, gradient, lower=True)[0])
+    """Apply `positive_inverse`; a matrix that is safely definite needs no eigenvalues."""
+    if len(gradient):
+        root, step, failed = lapack.dposv(information, gradient, lower=True)
+        if not failed and min(root.diagonal().tolist()) ** 2 > 1e-7 * problem.size:
+            return np.asarray(step)
     return positive_inverse(information, problem) @ gradient
 
 
@@ -94,22 +101,32 @@ class Climb:
     """A point that only moves uphill, or sideways onto a boundary."""
 
     def __init__(self, problem: Problem, x: Floats) -> None:
-        self.problem, self.x = problem, x
-        self.value, self.gradient = problem.evaluate(x)
+        self.problem = problem
+        self._stand(x, *problem.evaluate(x))
         self.promised = np.inf
         self.negligible = max(_NEGLIGIBLE * problem.mean_weight, 1e-14 * abs(self.value))
 
+    def _stand(self, x: Floats, value: float, gradient: Floats) -> None:
+        self.x, self.value, self.gradient = x, value, gradient
+        self._at_lower, self._at_upper = x <= self.problem.lower, x >= self.problem.upper
+        self._at_end: Flags = self._at_lower | self._at_upper
+
+    def information(self) -> Floats:
+        here = self.gradient if _is_dear(self.problem) else None
+        return observed_information(self.problem, self.x, here)
+
     def move(self, x: Floats, least_gain: float) -> bool:
-        x = x.clip(self.problem.lower, self.problem.upper)
+        x = np.minimum(np.maximum(x, self.problem.lower), self.problem.upper)
         value, gradient = self.problem.evaluate(x)
         if not value - self.value >= least_gain:
             return False
-        self.x, self.value, self.gradient = x, value, gradient
+        self._stand(x, value, gradient)
         return True
 
     def pushes_out(self, direction: Floats) -> Flags:
-        at_lower, at_upper = self.x <= self.problem.lower, self.x >= self.problem.upper
-        return np.asarray((at_lower & (direction <= 0)) | (at_upper & (direction >= 0)))
+        if not np.count_nonzero(self._at_end):
+            return self._at_end
+        return np.asarray((self._at_lower & (direction <= 0)) | (self._at_upper & (direction >= 0)))
 
     def held(self) -> Flags:
         return np.asarray(self.pushes_out(self.gradient) | (self.problem.folds & (self.x == 0)))
@@ -117,11 +134,14 @@ class Climb:
     def newton_step(self, information: Floats) -> Floats:
         held = self.held()
         while True:
-            step = np.zeros(len(self.x))
             moves = ~held
-            step[moves] = _solve(information[moves][:, moves], self.gradient[moves], self.problem)
+            if np.count_nonzero(held):
+                step, at = np.zeros(len(held)), moves.nonzero()[0]
+                step[at] = _solve(information[at[:, None], at], self.gradient[at], self.problem)
+            else:
+                step = _solve(information, self.gradient, self.problem)
             blocked = self.pushes_out(step) & moves
-            if not blocked.any():
+            if not np.count_nonzero(blocked):
                 return step
             held |= blocked
 
@@ -138,13 +158,17 @@ class Climb:
             length /= 3
         return False
 
+    def step(self, information: Floats, enough: float) -> bool:
+        """Take a Newton step, unless the gain `promised` is no more than `enough`."""
+        step = self.newton_step(information)
+        self.promised = float(self.gradient.dot(step)) / 2
+        return not self.promised <= enough and self.search_along(step)
+
     def quasi_newton(self, information: Floats, n_steps: int, enough: float) -> Floats:
-        """Step until the gain `promised` is no more than `enough`; return the updated curvature."""
+        """Step while that is worth it, and return the updated curvature."""
         for _ in range(n_steps):
-            step = self.newton_step(information)
-            self.promised = float(self.gradient @ step / 2)
             before, gradient = self.x, self.gradient
-            if self.promised <= enough or not self.search_along(step):
+            if not self.step(information, enough):
                 break
             information = _bfgs_update(information, self.x - before, gradient - self.gradient)
         return information
@@ -162,6 +186,8 @@ class Climb:
 
     def settle_on_folds(self, information: Floats) -> None:
         """Put exactly on its boundary any coordinate that loses nothing by it."""
+        if not np.count_nonzero(self.problem.folds):
+            return
         cost = np.abs(np.diag(information)) * self.x**2
         near = self.problem.folds & (self.x != 0) & (cost < 1e-2 * self.problem.mean_weight)
         for j in np.flatnonzero(near):
@@ -171,6 +197,8 @@ class Climb:
         """Move along a direction that curves upwards; a fold is stationary even at a minimum."""
         movable = ~self.pushes_out(self.gradient)
         curvatures, directions = _eigen(information[movable][:, movable])
+        if not len(curvatures) or curvatures[0] >= 0:
+            return False
         direction = np.zeros(len(self.x))
         for curvature, direction[movable] in zip(curvatures, directions.T, strict=True):
             for length in (0.3, -0.3, 0.05, -0.05, 5e-3, -5e-3, 5e-4, -5e-4):
@@ -214,8 +242,8 @@ def ascend(problem: Problem, x: Floats, *, exactly: bool = False) -> End:
     enough = climb.negligible if exactly else _ROUGHLY * problem.mean_weight
     for _ in range(n_steps if np.isfinite(climb.value) else 0):
         before, height = climb.x, climb.value
-        information = observed_information(problem, climb.x)
-        climb.quasi_newton(information, 1, max(enough, problem.noise))
+        information = climb.information()
+        climb.step(information, max(enough, problem.noise))
         if problem.noise and climb.value - height < problem.noise:
             break
         if climb.x is before:
@@ -236,25 +264,31 @@ def refine(
     harmless = _HARMLESS * problem.mean_weight
     nothing = 5 * harmless if problem.is_costly else 0.0
     gains = [np.inf]
+    if guess is None and len(x) > 2 and not (problem.has_curvature or _is_dear(problem)):
+        # A rough climb nearly always leaves a step to take, for which half the cost will do.
+        guess = observed_information(problem, x, climb.gradient)
     if guess is not None:
         climb.round(guess)
-    information = observed_information(problem, climb.x)
+    information = climb.information()
     for rounds_left in range(round(_MOST_ROUNDS * problem.patience), 0, -1):
         start, height = climb.x, climb.value
         promised = climb.round(information)
         if climb.x is start and not climb.leave_saddle(information):
             if problem.has_curvature:
                 climb.polish(information)
-            if climb.x is not start:
-                information = observed_information(problem, climb.x)
+                information = information if climb.x is start else climb.information()
+            elif promised > climb.negligible / 100 and not _is_dear(problem):
+                # A ten-thousandth of an error, over which the curvature need not be measured again.
+                climb.polish(information)
             return Optimum(climb.x, climb.value, information, climb.held(), promised < harmless)
         if problem.is_costly and climb.value + rounds_left * (climb.value - height) < to_beat:
             return Optimum(climb.x, climb.value, information, climb.held(), False)
-        # So small a move, of 0.03 standard errors, is not worth a costly curvature again.
-        is_there = promised <= climb.negligible and climb.value - height < nothing
-        if is_there and problem.is_costly and not climb.leave_saddle(information):
+        # So small a move is not worth a dear curvature again: 0.001 errors, or if costly 0.03.
+        slight = max(nothing, harmless / 100)
+        is_there = promised <= climb.negligible and climb.value - height < slight
+        if is_there and _is_dear(problem) and not climb.leave_saddle(information):
             return Optimum(climb.x, climb.value, information, climb.held(), True)
-        information = observed_information(problem, climb.x)
+        information = climb.information()
         # A ridge that rises for ever, but only by nothing, is as good as a peak.
         gains.append(climb.value - height)
         if promised > climb.negligible and (
@@ -265,8 +299,10 @@ def refine(
 
 
 def _bfgs_update(information: Floats, step: Floats, fall: Floats) -> Floats:
-    pushed = information @ step
-    if step @ fall <= 0 or step @ pushed <= 0:
+    pushed = information.dot(step)
+    found, expected = step.dot(fall), step.dot(pushed)
+    if found <= 0 or expected <= 0:
         return information
-    gained, lost = np.outer(fall, fall) / (step @ fall), np.outer(pushed, pushed) / (step @ pushed)
-    return np.asarray(information + gained - lost)
+    return np.asarray(
+        information + fall[:, None] * fall / found - pushed[:, None] * pushed / expected
+    )
