@@ -214,7 +214,7 @@ def test_people_are_drawn_from_a_file(tmp_path, run):
     [
         ("", "--sizes"),
         ("--sizes 10 --fixed gamma=1", "gamma"),
-        ("--sizes 10 --out missing/out.csv", "folder that exists"),
+        ("--sizes 10 --out missing/out.csv", "folder does not exist"),
         ("--sizes 10 --checkpoint missing/s", "folder does not exist"),
         ("--sizes 10 --out s --checkpoint s", "different files"),
         ("--sizes 10 --estimates out.xlsx", "would hold CSV"),

@@ -122,6 +122,15 @@ def test_measurements_have_their_loading_noise_and_gaps():
     assert_gaussian(error[~np.isnan(error[:, 1]), :2], np.zeros(2), np.diag([0.1, 0.4]))
 
 
+@pytest.mark.parametrize("scheme", ["exact", "euler"])
+def test_batches_on_threads_are_the_same_people(scheme, monkeypatch):
+    model, study = gd.DiffusionModel(**TWO), {"visits": 0.5, "noise_variance": 0.1}
+    expected = model.simulate(500, 12, scheme, 0.25, n_threads=1, **study).to_frame()
+    monkeypatch.setattr("gdsurv.models._system_simulation._VALUES_AT_ONCE", 3000)
+    cohort = model.simulate(500, 12, scheme, 0.25, n_threads=2, **study)
+    pd.testing.assert_frame_equal(cohort.to_frame(), expected, check_exact=True)
+
+
 def test_a_seed_fixes_each_life_however_it_is_computed():
     model = gd.DiffusionModel(**TWO)
     study = {"horizon": 12, "visits": 0.5, "noise_variance": 0.1, "step": 0.7, "paths": True}

@@ -146,25 +146,25 @@ cdef bint never_changes(const Timetable* table, Py_ssize_t piece) noexcept nogil
     return is_level(table.process + piece * n * width, n, width)
 
 
-cdef mask is_steady(const Stepper* s, const Step* step) noexcept nogil:
+cdef mask is_at_rest(const Stepper* s, const Step* step) noexcept nogil:
     """Lanes at rest under coefficients that will not change, so that the hazard is constant."""
     cdef const Timetable* table = s.table
-    cdef mask steady = step.moving & less(0.25, step.length * step.rate)
+    cdef mask resting = step.moving & less(0.25, step.length * step.rate)
     cdef Py_ssize_t j
-    if not any_lane(steady) or s.least_rate > 0 or not never_changes(table, s.piece):
-        return steady & ~steady
+    if not any_lane(resting) or s.least_rate > 0 or not never_changes(table, s.piece):
+        return resting & ~resting
     for j in range(state_width(table.k)):
-        steady = steady & less_equal(
+        resting = resting & less_equal(
             absolute(s.end[j] - s.state[j]), 1e-14 * absolute(s.end[j]) + 1e-100
         )
-    return steady
+    return resting
 
 
 cdef void advance(const Job* job, Stepper* s, vec start, vec until, Progress* p) noexcept nogil:
     cdef bint is_euler = job.table.step != 0
     cdef Py_ssize_t c, _
     cdef Step step
-    cdef mask following, rough, steady, lost
+    cdef mask following, rough, resting, lost
     cdef vec alive
     while any_lane(short_of(s, until)) and goes_on(job.watch):
         following = less(p.cumulative, <double>NEGLIGIBLE if job.integrals != NULL else -INFINITY)
@@ -183,9 +183,9 @@ cdef void advance(const Job* job, Stepper* s, vec start, vec until, Progress* p)
             alive = exp(-p.cumulative)
             for c in range(job.table.n_causes + 1):
                 p.integrals[c] += select(following, alive * p.gains[c], 0.0)
-        steady = is_steady(s, &step) & ~following
-        step.hazard = select(steady, step.hazard * (until - s.now) / step.length, step.hazard)
-        step.arrival = select(steady, until, step.arrival)
+        resting = is_at_rest(s, &step) & ~following
+        step.hazard = select(resting, step.hazard * (until - s.now) / step.length, step.hazard)
+        step.arrival = select(resting, until, step.arrival)
         p.effort += step.length * step.rate
         lost = less(<double>GRACE, p.effort) & less(<double>EXTINCT, p.cumulative)
         lost = lost & less(<double>MOST_STEPS, (until - step.arrival) * step.rate)

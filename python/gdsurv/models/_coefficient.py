@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -77,7 +76,7 @@ class Coefficient:
             probes = np.linspace(0, len(distinct) - 1, 5).astype(int)
             expected = [one(time) for time in distinct[probes].tolist()]
             try:
-                with warnings.catch_warnings(action="error"):
+                with np.errstate(all="ignore"):
                     values = np.asarray(function(distinct.copy()), dtype=float)
             except Exception:
                 values = np.empty(0)

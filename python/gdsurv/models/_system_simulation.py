@@ -6,6 +6,7 @@ are called once for all people.
 
 from __future__ import annotations
 
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import gdcore
 from gdcore.layout import Route, Starters, Timetable
 from gdsurv._memory import check_fits
 from gdsurv._typing import Flags, Floats, Integers
+from gdsurv.data._blocks import on_threads, run_all
 from gdsurv.data._subjects import runs
 from gdsurv.models._cohort import Cohort, Measurements
 from gdsurv.models._dynamics import Dynamics
@@ -28,6 +30,8 @@ from gdsurv.models._timetable import assemble, cover, shared_timetable
 
 _VISITS_A_ROUND = 16
 _VALUES_AT_ONCE = 4_000_000
+# Only the calling thread sees Ctrl-C, so the others' batches must end within these seconds.
+_LONGEST_UNWATCHED = 0.5
 _VISIT, _POINT, _END = range(3)
 
 
@@ -103,6 +107,7 @@ class SystemSimulation:
         self._paths = np.full((n, len(self._path_times), k), np.nan)
         self._initial = np.empty((n, len(study.covariates.columns)))
         self._visits: list[_Visits] = []
+        self._drawn: list[tuple[int, float]] = []
 
     def run(self) -> Cohort:
         """Draw everyone."""
@@ -112,16 +117,29 @@ class SystemSimulation:
             n_points = 100 if self._step is None else self._reach / self._step
             per_person += int(n_points * (3 + 2 * len(self._dynamics.hazards)) * k * k)
         size = max(_VALUES_AT_ONCE // per_person, 8)
-        n_bytes = 0.0
-        for first in range(0, study.n, size):
-            walkers, made = self._recruit(np.arange(first, min(first + size, study.n))), 0
-            while len(walkers.person):
-                n_visits = 1 if self._one_by_one else _VISITS_A_ROUND
-                walkers, made = self._round(walkers, made, n_visits), made + n_visits
-                n_bytes += 3.0 * sum(column.nbytes for column in self._visits[-1])
-            done = min(first + size, study.n)
-            check_fits(n_bytes * study.n / done, "The visits", IN_CHUNKS)
+        batches = [range(first, min(first + size, study.n)) for first in range(0, study.n, size)]
+        began = perf_counter()
+        self._draw(batches[0])
+        is_quick = (perf_counter() - began) * self._n_threads < _LONGEST_UNWATCHED
+        calls_functions = self._one_by_one or not study.gauges.is_constant
+        # A quarter of the work is NumPy's, so threads do better with a batch each.
+        side_by_side = 1
+        if is_quick and not calls_functions and len(batches) > 2 * min(self._n_threads, 4):
+            side_by_side, self._n_threads = self._n_threads, 1
+        with on_threads(side_by_side):
+            run_all(self._draw, batches[1:])
         return self._cohort()
+
+    def _draw(self, batch: range) -> None:
+        walkers, made = self._recruit(np.arange(batch.start, batch.stop)), 0
+        n_visits, n_bytes = 1 if self._one_by_one else _VISITS_A_ROUND, 0.0
+        while len(walkers.person):
+            walkers, visits = self._round(walkers, made, n_visits)
+            self._visits.append(visits)
+            made, n_bytes = made + n_visits, n_bytes + 3.0 * sum(c.nbytes for c in visits)
+        self._drawn.append((len(batch), n_bytes))
+        n_people, n_bytes = map(sum, zip(*self._drawn[:], strict=True))
+        check_fits(n_bytes * self._study.n / n_people, "The visits", IN_CHUNKS)
 
     def _timetable(self, low: Floats, high: Floats, past: Past) -> tuple[Timetable, Floats | float]:
         if self._table is not None:
@@ -185,7 +203,7 @@ class SystemSimulation:
             time = np.where(tick == self._end_tick[person][walker], self._end[person][walker], time)
         return _Stops(walker, time, kind[order], index[order]), next_point
 
-    def _round(self, walkers: _Walkers, made: int, n_visits: int) -> _Walkers:
+    def _round(self, walkers: _Walkers, made: int, n_visits: int) -> tuple[_Walkers, _Visits]:
         study, k, person = self._study, self._dynamics.k, walkers.person
         stops, next_point = self._stops(walkers, made, n_visits)
         n_stops = np.bincount(stops.walker)
@@ -231,12 +249,12 @@ class SystemSimulation:
             next_point=next_point,
         )
         goes_on = (exits[:, 1] == 0) & (stops.kind[first_stop[1:] - 1] != _END)
-        visited = self._visit(
+        visited, visits = self._visit(
             walkers.take(visitors), stops.number[attended], stops.time[attended], y[attended]
         )
         # Whoever goes on has just made a visit, their last of the round.
         is_last = np.append(np.diff(visitors) != 0, True)[: len(visitors)]
-        return visited.take(is_last & goes_on[visitors])
+        return visited.take(is_last & goes_on[visitors]), visits
 
     def _walk(self, table: Timetable, who: Starters, route: Route) -> tuple[Floats, Floats]:
         y = np.full((len(route.stop_time), self._dynamics.k), np.nan)
@@ -249,7 +267,9 @@ class SystemSimulation:
             )
         return y, exits
 
-    def _visit(self, walkers: _Walkers, visit: Integers, time: Floats, y: Floats) -> _Walkers:
+    def _visit(
+        self, walkers: _Walkers, visit: Integers, time: Floats, y: Floats
+    ) -> tuple[_Walkers, _Visits]:
         """Measure the markers, and return the visitors as they are just afterwards."""
         study, person = self._study, walkers.person
         gauges = study.gauges.at(time, walkers.past)
@@ -266,8 +286,7 @@ class SystemSimulation:
                 past_values=np.concatenate([walkers.past_values, value[:, None]], axis=1),
             )
         covariates = study.covariates.at(person, visit, time, walkers.past)
-        self._visits.append(_Visits(person, time, value, covariates))
-        return walkers._replace(covariates=covariates)
+        return walkers._replace(covariates=covariates), _Visits(person, time, value, covariates)
 
     def _normals(self, key: Any, person: Integers, visit: Integers) -> Floats:
         n_markers = self._study.gauges.n_markers
