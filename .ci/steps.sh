@@ -23,7 +23,7 @@ kernel_tests+=(-k "not ($too_large)")
 # The tests that lean most on other libraries.
 library_tests=(
     tests/test_input_*.py
-    tests/test_{cli,chunks,estimator_checks,life_table_files,saving}.py
+    tests/test_{cli,chunks,estimator_checks,formats,life_table_files,saving}.py
     tests/test_documents.py::test_pages
 )
 

@@ -18,7 +18,8 @@ def read(path):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in read(page)], ids=lambda page: page.name
 )
-def test_pages(page, capsys, monkeypatch):
+def test_pages(page, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     skip_layout(monkeypatch)
     exec("\n".join(re.findall(r"```python\n(.*?)```", read(page), re.DOTALL)), {})
     assert capsys.readouterr().out

@@ -126,7 +126,9 @@ cdef inline void expose(const Job* job, const double* covariates, Work* work) no
         work.stepper.exposure.drift[j] = effect(job, covariates, job.table.n_causes + j)
 
 
-cdef inline void expose_adjoint(const Job* job, const double* covariates, Work* work) noexcept nogil:
+cdef inline void expose_adjoint(
+    const Job* job, const double* covariates, Work* work
+) noexcept nogil:
     # The drift's derivatives follow the risks', as their effects do.
     cdef vec* bar = work.back.table_bar.exposure.risk
     cdef Py_ssize_t j

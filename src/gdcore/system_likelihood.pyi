@@ -17,6 +17,6 @@ def evaluate(
     (n_terms, groups * GROUP), every subject's own unweighted terms go there instead.
     `filtered` and `smoothed`, (rows, k + k * k, GROUP), get the state after each row's
     measurements; `smoothed` needs both of the others. A subject with a span of more than
-    `most_steps` steps gets NaN. `standardised` promises that Y and the spans are of order 1, which the
-    gradient needs, and which allows a faster method for constant coefficients.
+    `most_steps` steps gets NaN. `standardised` promises that Y and the spans are of order 1,
+    which the gradient needs, and which allows a faster method for constant coefficients.
     """

@@ -216,8 +216,8 @@ cdef double* address(object array) except? NULL:
     """Of a C-contiguous array of doubles, or NULL for None."""
     if array is None:
         return NULL
-    cdef const double[::1] flat = array.reshape(-1)
-    return <double*>&flat[0]
+    cdef const double[::1] values = array.reshape(-1)
+    return <double*>&values[0]
 
 
 def evaluate(

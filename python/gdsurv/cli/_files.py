@@ -9,9 +9,9 @@ import pandas as pd
 
 from gdsurv.cli import _options
 from gdsurv.data._columns import Columns
+from gdsurv.data._files import checked_path
 from gdsurv.data._sheets._request import Request
 from gdsurv.data._tables._reading import read_records
-from gdsurv.reports._page import checked_path
 
 _NOT_CSV = (".xlsx", ".xls", ".ods", ".parquet", ".dta", ".sav", ".sas7bdat")
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

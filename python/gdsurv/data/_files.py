@@ -36,6 +36,22 @@ def _inert(column: pd.Series[Any]) -> pd.Series[Any]:
     return column.mask(is_formula, "'" + text)
 
 
+def checked_path(path: Any) -> Path:
+    """Refuse a place where no file could be written."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must name a file, such as 'fit.html', not be {path!r}.")
+    target = Path(path)
+    folder = target.resolve().parent
+    if target.is_dir():
+        raise ValueError(f"Cannot write {target}: it is a folder. Name a file in it.")
+    if not folder.is_dir():
+        raise ValueError(f"Cannot write {target}: its folder does not exist. Create it first.")
+    is_device = target.exists() and not target.is_file()
+    if not os.access(target if is_device else folder, os.W_OK):
+        raise ValueError(f"Cannot write {target}: permission is denied. Choose another folder.")
+    return target
+
+
 def write_whole(path: Path, write: Callable[[Path], object]) -> None:
     """Write a file that appears whole or not at all."""
     if path.exists() and not path.is_file():

@@ -7,12 +7,11 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from html import escape
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
-from gdsurv.data._files import write_whole
+from gdsurv.data._files import checked_path, write_whole
 from gdsurv.inference._display import as_html
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -114,22 +113,6 @@ class Report:
             f"<h1>{escape(self.title)}</h1>\n{''.join(sections)}"
             f"<footer>Made by gdsurv {escape(__version__)}.</footer>\n</div>"
         )
-
-
-def checked_path(path: Any) -> Path:
-    """Refuse a place where no file could be written."""
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"path must name a file, such as 'fit.html', not be {path!r}.")
-    target = Path(path)
-    folder = target.resolve().parent
-    if target.is_dir():
-        raise ValueError(f"Cannot write {target}: it is a folder. Name a file in it.")
-    if not folder.is_dir():
-        raise ValueError(f"Cannot write {target}: its folder does not exist. Create it first.")
-    is_device = target.exists() and not target.is_file()
-    if not os.access(target if is_device else folder, os.W_OK):
-        raise ValueError(f"Cannot write {target}: permission is denied. Choose another folder.")
-    return target
 
 
 def paragraph(text: str, kind: str = "") -> str:

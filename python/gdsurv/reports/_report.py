@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from gdsurv._typing import Table
 from gdsurv._warnings import collected, warn
+from gdsurv.data._files import checked_path
 from gdsurv.data._subjects import are_counts
 from gdsurv.estimators._follow_up import (
     FollowUp,
@@ -73,7 +74,7 @@ def report(
     """
     refuse_no_matplotlib()
     if path is not None:
-        _page.checked_path(path)
+        checked_path(path)
     model, said = unwrapped(fit, X)[0], None
     if warnings is not None:
         each = [warnings] if isinstance(warnings, str | Warning) else warnings

@@ -95,10 +95,11 @@ def read_model(path: Path, custom: Sequence[CustomLaw] = ()) -> tuple[Estimator,
         document = None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise ValueError(f"Cannot load {path}: it is not a gdsurv model file, or is cut short.")
-    if document.get("version") != _VERSION:
+    if (version := document.get("version")) != _VERSION:
+        is_newer = isinstance(version, int) and version > _VERSION
         raise ValueError(
-            f"Cannot load {path}: its format is version {document.get('version')!r}, and this "
-            f"gdsurv reads version {_VERSION}. Upgrade gdsurv."
+            f"Cannot load {path}: its format is version {version!r}, and this gdsurv reads version "
+            f"{_VERSION}. {'Upgrade gdsurv.' if is_newer else 'The file has been altered.'}"
         )
     is_intact = False
     try:

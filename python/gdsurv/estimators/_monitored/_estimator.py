@@ -83,6 +83,8 @@ class MonitoredDiffusionSurvival(HistoryEstimator):
     params_ : dict
         The model's parameters, in the data's units: floats where they have one entry, and
         otherwise arrays. `b1` and `B` are lower triangular.
+    coef_ : ndarray of shape (0,)
+        Empty, as this model takes no covariates.
     model_ : MonitoredDiffusionModel
         Built from `params_`.
     log_likelihood_, aic_, bic_ : float
@@ -210,6 +212,7 @@ class MonitoredDiffusionSurvival(HistoryEstimator):
         self._fitted, self._parameters = fitted, Parameters(fitted.k, fitted.p)
         arrays = self._parameters.arrays(estimates.estimate[None])
         self.params_ = {n: own.item() if own.size == 1 else own[0] for n, own in arrays.items()}
+        self.coef_ = np.empty(0)
 
     def _read(self, X: Table, outcomes: Outcomes) -> SignalTable:
         return _table(self._columns(X), self._settings, outcomes)
