@@ -185,6 +185,7 @@ cdef Py_ssize_t march(
     cdef Py_ssize_t n = 1, piece = 0
     cdef int n_failed = 0
     cdef double shrink
+    cdef bint is_spent
     cdef Attempt result
     panels[0].low = math.log(mean.edges[0]) if mean.n_pieces else start - min(8 / mean.b, 1.0)
     panels[0].high, panels[0].piece = math.log(mean.edges[1]) if mean.n_pieces else start, 0
@@ -203,6 +204,11 @@ cdef Py_ssize_t march(
         panels[n].low, panels[n].piece = panels[n - 1].high, piece
         panels[n].high = end if panels[n].low + 1.1 * width > end else panels[n].low + width
         result = attempt(mean, panels, n, least_z)
+        # Long after a power law's zero, a narrow panel that fails has only rounding to fit.
+        is_spent = 0 < mean.b < 2 and panels[n].low > mean.log_zero + 0.5 and width < 1e-3
+        if is_spent and not result.error <= 1:
+            reach[0] = panels[n].low
+            return n
         if not result.error <= 1 and panels[n].high - panels[n].low > NARROWEST:
             # A smooth solution's error falls fast with the width. One that does not is a cusp.
             shrink = 0.125 if n_failed > 1 else min(max(growth(result.error), 0.3), 0.7)

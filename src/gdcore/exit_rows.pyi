@@ -3,21 +3,25 @@ from numpy.typing import NDArray
 
 from gdcore.layout import ExitTable, Floats, Integers
 
-def likelihood_terms(
-    table: ExitTable,
+def add_chances(
+    series: Floats,
+    boxes: Floats,
+    patches: Integers,
     rows: Integers,
+    b: float,
     log_c: Floats,
     log_ell: Floats,
-    entry: Floats,
-    time: Floats,
+    log_time: Floats,
     event: NDArray[np.uint8],
+    sign: float,
     terms: Floats,
     n_threads: int,
 ) -> None:
-    """Fill the `rows`' columns of `terms`, (10, n), from a table with three orders.
+    """Add `sign` times the log of survival, or of an event's density, to the `rows` of `terms`.
 
-    They are the log-likelihood; its derivatives by log c, log ell and log b; and the lower
-    triangle of its second derivatives, by rows. Times must be positive.
+    `terms` is (10, n): the value; its derivatives by log c, log ell and log b; and the lower
+    triangle of its second derivatives, by rows. Each of the `rows` lies in one of the `patches`,
+    whose `series` are (patches, layers, 3 orders of derivative by log b, 8, 8).
     """
 
 def curves(

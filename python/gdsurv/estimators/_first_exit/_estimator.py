@@ -17,6 +17,7 @@ from gdsurv.data._records import Records
 from gdsurv.data._spells import Spells, count_people, read_spells
 from gdsurv.estimators._first_exit._forecast import ExitForecast, FittedExit
 from gdsurv.estimators._first_exit._problem import ExitProblem, fit_first_exit
+from gdsurv.estimators._first_exit._verdict import warn_of_limits
 from gdsurv.estimators._lifetimes import with_ages
 from gdsurv.estimators._redraw import Exits, by_quantiles
 from gdsurv.estimators._rows import RowEstimator, learn_covariates
@@ -125,6 +126,7 @@ class FirstExitSurvival(RowEstimator):
             np.ones(n, dtype=bool), tested(n), count_people(outcomes, None)
         )
         self._adopt(estimates, _fitted(result), result)
+        warn_of_limits(result)
         if not all(1e-100 < value < 1e100 for value in self.params_.values()):
             warn(
                 "With all covariates at zero, c and ell are too extreme for model_ to hold. "
@@ -185,7 +187,9 @@ class FirstExitSurvival(RowEstimator):
             On the data's time scale.
         """
         check_is_fitted(self)
-        return np.exp(self._forecast(X).log_zero)
+        log_zero = self._fitted.places(self._covariates(X, 1))[1]
+        with np.errstate(over="ignore"):
+            return np.exp(log_zero)
 
     def _adopt(self, estimates: Estimates, fitted: FittedExit, result: Fit | None) -> None:
         self._keep(estimates, result)

@@ -17,6 +17,8 @@ from gdsurv.models._first_exit._tables import A_RANGE, coordinates, row_curves
 # In typical lifetimes.
 _FOR_EVER = 1e13
 _LOG_LIMIT = 700.0
+# Of a: from here on, a life ends within 1e-8 of the age of zero health.
+_SHARPEST = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +48,25 @@ class FittedExit:
         at_centre = np.append((self.coef * self.centre).sum(axis=1), 0.0)
         return np.append(self.working * np.exp(-at_centre), self.coef)
 
-    def forecast(self, covariates: Floats, n_threads: int | None) -> ExitForecast:
-        """Return the rows' future from time 0."""
+    def places(self, covariates: Floats) -> tuple[Floats, Floats]:
+        """Return each row's log c, and its log age of zero health."""
         log_c, log_ell = (
             np.log(value) + weighted_sum(covariates - centre, effects)
             for value, effects, centre in zip(self.working[:2], self.coef, self.centre, strict=True)
         )
-        b = float(self.working[2])
-        a, log_zero = coordinates(log_c, log_ell, b)
+        return log_c, coordinates(log_c, log_ell, float(self.working[2]))[1]
+
+    def forecast(self, covariates: Floats, n_threads: int | None) -> ExitForecast:
+        """Return the rows' future from time 0."""
+        (log_c, log_zero), b = self.places(covariates), float(self.working[2])
         refuse_rows(
-            ~((A_RANGE[0] < a) & (a < A_RANGE[1])),
+            ~((np.abs(log_c) < _LOG_LIMIT / 4) & (log_zero > -_LOG_LIMIT / 2)),
             "The covariates take c and ell too far out to compute",
             "Check that they are in the units of the fit.",
         )
+        # Ageing that is slower still shows at no time that matters.
+        log_zero = np.minimum(log_zero, 2 * (log_c - A_RANGE[0]))
+        a = np.clip(log_c - log_zero / 2, A_RANGE[0], _SHARPEST)
         return ExitForecast(a, log_zero, b, self.time_unit, thread_count(n_threads))
 
 

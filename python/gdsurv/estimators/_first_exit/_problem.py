@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -25,11 +24,16 @@ from gdsurv.inference._fit import Fit, fit
 from gdsurv.inference._ridge import penalised
 from gdsurv.inference._summary import Estimates
 from gdsurv.models._first_exit._family import POWER
-from gdsurv.models._first_exit._likelihood import B_RANGE, PARAMETERS, ExitLikelihood
+from gdsurv.models._first_exit._likelihood import B_RANGE, PARAMETERS, ExitLikelihood, Outline
 from gdsurv.models._laws._law import Values
+from gdsurv.models._laws._likelihood import Derivatives, Order
 from gdsurv.models._laws._scales import Scales
 
 MOVED = ("c", "ell")
+# Of `early` and `late` together, per row. With c and ell free, a maximum has about a half.
+_HOPELESS = 4.0
+# How much better than by the events' own spread an event is timed, in a spike.
+_SPIKE = 1000.0
 
 
 class ExitChart(LawChart):
@@ -49,48 +53,89 @@ class ExitChart(LawChart):
 
 
 class ExitProblem(SpellProblem):
-    """Its pilot has coarser tables, since building them is most of the cost of small data."""
+    """The likelihood of records, with covariates on c and on ell."""
 
     chart_type = ExitChart
     likelihood: ExitLikelihood
     spells: Spells
 
     def __init__(
-        self,
-        spells: Spells,
-        constraints: Constraints,
-        scales: Scales,
-        n_threads: int,
-        *,
-        is_rough: bool = False,
+        self, spells: Spells, constraints: Constraints, scales: Scales, n_threads: int
     ) -> None:
         super().__init__(POWER, spells, constraints, scales)
         centre, scale = (each.reshape(2, -1) for each in (self.chart.centre, self.chart.scale))
-        self.likelihood = ExitLikelihood(
-            self.chart.free_names, spells, centre, scale, n_threads, is_rough
-        )
+        self.likelihood = ExitLikelihood(self.chart.free_names, spells, centre, scale, n_threads)
         self._order = 2
-        # The pilot does the climbing. What is still rising after that is an endless ridge.
-        self.patience = 0.5 if is_rough else 0.08
-        self.noise = (1e-3 if is_rough else 1e-7) * self.mean_weight
+        self.noise = 1e-7 * self.mean_weight
+        self._total_weight = float(spells.weight.sum())
+        self.can_move = {name: constraints.range_of(name) == (0, np.inf) for name in MOVED}
+        self._outlined: tuple[bytes, Outline] | None = None
 
     def _with(self, constraints: Constraints, spells: Spells | None = None) -> Self:
-        own, is_rough = self.likelihood, spells is not None or self.likelihood.is_rough
         spells = self.spells if spells is None else spells
-        return type(self)(spells, constraints, self.scales, own.n_threads, is_rough=is_rough)
+        return type(self)(spells, constraints, self.scales, self.likelihood.n_threads)
+
+    def outline(self, x: Floats) -> Outline:
+        """Return the likelihood's."""
+        latest = self._outlined
+        if latest is None or latest[0] != x.tobytes():
+            with np.errstate(all="ignore"):
+                outline = self.likelihood.outline(self.chart.expansion(x)[0], self.chart.effects(x))
+            latest = self._outlined = (x.tobytes(), outline)
+        return latest[1]
+
+    def _is_hopeless(self, x: Floats, most: float = _HOPELESS) -> bool:
+        """Whether a smaller c, with the same age of zero health, would do far better."""
+        early, late, *_ = self.outline(x)
+        return all(self.can_move.values()) and not early + late < most * self._total_weight
+
+    def _is_spike(self, x: Floats) -> bool:
+        """Whether the effects have given a few events a lifetime of their own, with no spread."""
+        limit = np.log(_SPIKE * max(self.scales.centre / self.scales.spread, 1.0))
+        n_sharp = np.count_nonzero(self.outline(x).log_sharpness > limit)
+        return len(x) > self._n and 0 < n_sharp <= len(x)
+
+    def _eased(self, x: Floats) -> Floats:
+        """Lower ell, then c, as Newton's method would, but without tables for every step."""
+        strides, (of_c, of_ell) = 1.1 ** np.arange(60) / 2, self.free == [[0], [1]]
+        for stride in strides if self.can_move["ell"] else ():
+            if self.outline(x).late < self.size:
+                break
+            x = x - stride * of_ell
+        for stride in strides:
+            if not self._is_hopeless(x, _HOPELESS / 4):
+                break
+            x = x - stride * of_c
+        return x
+
+    def plain_starts(self) -> list[Floats]:
+        return [self._eased(x) for x in super().plain_starts()]
+
+    def start_near(self, other: Any, x: Floats) -> Floats:
+        near = super().start_near(other, x)
+        return self._eased(near) if self._is_hopeless(near) else near
+
+    def _derivatives(self, x: Floats, order: Order) -> Derivatives:
+        if self._is_hopeless(x):
+            return Derivatives(-np.inf, np.zeros(len(x)), np.zeros((len(x), len(x))))
+        return super()._derivatives(x, order)
+
+    def evaluate(self, x: Floats) -> tuple[float, Floats]:
+        value, gradient = super().evaluate(x)
+        # A spike has no top, so a climb that has entered one ends there.
+        return value, 0 * gradient if self._is_spike(x) else gradient
 
     def _score_products(self, values: Floats, effects: Floats) -> Floats:
         return score_products(self.likelihood.scores(values, effects), self.spells)
 
-    @cached_property
-    def _pilot(self) -> Self | None:
-        if self.likelihood.is_rough:
-            return None
-        return self._with(self.constraints, self.scales.sample(self._pilot_rows))
-
     def degeneracy(self, x: Floats) -> str | None:
         if self.scales.are_tied and self._n and x[: self._n].max() > 6:
             return "The fit is degenerate: all events are at one time. Fix c and b."
+        if self._is_spike(x):
+            return (
+                "The fit is degenerate: the effects on c run off, to time a few events exactly. "
+                "Use fewer covariates, a larger alpha, or effects='ell'."
+            )
         if self.runaway(self, x):
             return "The fit is degenerate: b runs off, as health becomes a step. Fix or bound b."
         return None

@@ -139,7 +139,9 @@ class LifeTableCurve(LikelihoodEstimator):
         curve, cells = problem.target.curve, problem.target.cells
         names = np.array(result.posed.constraints.names)
         shown = entry_names(curve, self.loss)
-        estimates = result.estimates(np.isin(names, shown), tested(tuple(names)), len(cells))
+        # A name alone does not tell what a user's parameter means.
+        is_tested = tested(tuple(names)) & (not isinstance(self.curve, CustomLaw))
+        estimates = result.estimates(np.isin(names, shown), is_tested, len(cells))
         expected = problem.expected(result.x[:, None])[0, : len(cells)]
         fitted = np.column_stack([cells.age, cells.width, cells.observed, expected])
         with np.errstate(all="ignore"):

@@ -19,6 +19,7 @@ from gdsurv.data._messages import first_few
 from gdsurv.estimators._life_table._cells import read_cells, usual_ages
 from gdsurv.estimators._life_table._curves import LATENT, curve_name, find_curve
 from gdsurv.estimators._life_table._estimator import LifeTableCurve, entry_names
+from gdsurv.inference._display import Readable
 from gdsurv.models._first_exit._published import PUBLISHED
 from gdsurv.models._laws._catalogue import PIECEWISE
 from gdsurv.models._laws._custom import CustomLaw
@@ -67,7 +68,7 @@ def fit_life_tables(
     """
     if isinstance(tables, str | os.PathLike):
         tables = read_life_tables(tables)
-    return as_frame(attempt_all(tables, curve, settings, n_jobs))
+    return Readable(as_frame(attempt_all(tables, curve, settings, n_jobs)))
 
 
 def attempt_all(

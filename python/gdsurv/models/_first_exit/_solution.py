@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import special
 
 import gdcore
 from gdcore.layout import Boundary
-from gdsurv._typing import Floats
+from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.models._formulas._special import LOG_ROOT_TWO_PI
 
 # Room for panels: what a smooth boundary needs, and the limit.
@@ -34,7 +35,7 @@ class Solution:
     """
 
     def __init__(self, boundary: Boundary, until: float) -> None:
-        self._boundary, b = boundary, boundary.b
+        self._boundary, self.until, b = boundary, until, boundary.b
         start = 0.0
         if b:
             # Before this nobody has left, and the tangent is off by less than 1e-13.
@@ -77,25 +78,47 @@ class Solution:
             return np.where(power < 700, -np.expm1(power) * np.exp(-log_times / 2), -np.inf)
 
     def _within_reach(self, log_times: Floats, z: Floats) -> Curves:
-        q, log_j = results = np.empty((2, len(z)))
-        gdcore.exit_density.evaluate(self._panels, np.ascontiguousarray(log_times), results)
-        is_early, log_normal = z > 0, -z * z / 2 - LOG_ROOT_TWO_PI
-        log_mills = np.log(special.erfcx(np.abs(z) / np.sqrt(2)) * np.sqrt(np.pi / 2))
-        # Before the first panel the tangent is exact, and j has its leading term.
-        if (is_before := log_times < self._panels[0, 1]).any():
-            log_j = np.where(is_before, log_mills, log_j)
-            if self._boundary.b:
-                b, log_zero = self._boundary[:2]
-                fall = np.where(is_before, np.exp(b * (log_times - log_zero)), 0.0)
-                q = np.where(is_before, 1 + (b - 1) * fall, q)
-                log_j -= np.log1p(2 * b * fall / (1 - fall))
-        share = np.exp(np.minimum(log_j - log_mills, -1e-16))
-        tail = np.where(is_early, np.logaddexp(log_mills, log_j), log_mills + np.log1p(-share))
-        gone = np.exp(np.minimum(tail + log_normal, -1e-16))
-        log_survival = np.where(is_early, np.log1p(-gone), tail + log_normal)
-        rate = np.log(np.maximum(q, 0.0)) - log_times / 2 - np.where(is_early, 0.0, tail)
-        log_rate = np.where(is_early, rate + log_normal - log_survival, rate)
-        return Curves(log_rate, log_survival, rate, tail)
+        solved, (b, log_zero) = np.empty((2, len(z))), self._boundary[:2]
+        gdcore.exit_density.evaluate(self._panels, np.ascontiguousarray(log_times), solved)
+        power = b * (log_times - log_zero) if b else np.full(len(z), -np.inf)
+        return _from_solved(solved, log_times, z, log_times < self._panels[0, 1], b, power)
+
+
+def power_layers(solutions: Sequence[Solution], counts: Integers, log_times: Floats) -> Floats:
+    """Return the (2, times) layers of many power laws, each at `counts` of the times in turn.
+
+    They are NaN past a solution's reach.
+    """
+    solved, stops = [np.empty((2, count)) for count in counts.tolist()], np.cumsum(counts).tolist()
+    for each, own, stop in zip(solutions, solved, stops, strict=True):
+        gdcore.exit_density.evaluate(each._panels, log_times[stop - own.shape[1] : stop], own)
+    facts = [(*each._boundary[:2], each._panels[0, 1], each.reach) for each in solutions]
+    b, log_zero, start, reach = np.repeat(np.transpose(facts), counts, axis=1)
+    with np.errstate(all="ignore"):
+        power = b * (log_times - log_zero)
+        z = -np.expm1(power) * np.exp(-log_times / 2)
+        curves = _from_solved(np.hstack(solved), log_times, z, log_times < start, b, power)
+    return np.where(log_times > reach, np.nan, [curves.rate_layer, curves.tail_layer])
+
+
+def _from_solved(
+    solved: Floats, log_times: Floats, z: Floats, is_before: Flags, b: float | Floats, power: Floats
+) -> Curves:
+    """`solved` is q and log j, and `power` the logarithm of a power law's (t / T)^b."""
+    (q, log_j), is_early, log_normal = solved, z > 0, -z * z / 2 - LOG_ROOT_TWO_PI
+    log_mills = np.log(special.erfcx(np.abs(z) / np.sqrt(2)) * np.sqrt(np.pi / 2))
+    # Before the first panel the tangent is exact, and j has its leading term.
+    if is_before.any():
+        fall = np.exp(power)
+        q = np.where(is_before & (b > 0), 1 + (b - 1) * fall, q)
+        log_j = np.where(is_before, log_mills - np.log1p(2 * b * fall / (1 - fall)), log_j)
+    share = np.exp(np.minimum(log_j - log_mills, -1e-16))
+    tail = np.where(is_early, np.logaddexp(log_mills, log_j), log_mills + np.log1p(-share))
+    gone = np.exp(np.minimum(tail + log_normal, -1e-16))
+    log_survival = np.where(is_early, np.log1p(-gone), tail + log_normal)
+    rate = np.log(np.maximum(q, 0.0)) - log_times / 2 - np.where(is_early, 0.0, tail)
+    log_rate = np.where(is_early, rate + log_normal - log_survival, rate)
+    return Curves(log_rate, log_survival, rate, tail)
 
 
 def _beyond_reach(last: Curves, further: Floats, z: Floats, power: float) -> Curves:
