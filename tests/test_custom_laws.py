@@ -90,10 +90,11 @@ def test_a_called_law_finds_a_boundary_and_any_scale(unit):
     def makeham(t, a, b, c):
         return c + np.exp(a) * special.exp10(b * t / np.log(10))
 
-    _, y = cohort("gompertz", 300, seed=3)
+    _, y = cohort("gompertz", 1500, seed=3)
     y = gd.outcome(y["event"], y["time"] * unit, y["entry"] * unit)
     law = gd.CustomLaw(makeham, {"a": -5 - np.log(unit), "b": 0, "c": 0}, non_negative="c")
     ours, theirs = (gd.ParametricSurvival(each).fit(None, y) for each in ("makeham", law))
+    assert theirs.params_["c"] == 0
     assert theirs.log_likelihood_ == pytest.approx(ours.log_likelihood_, abs=1e-7)
     assert_allclose(theirs.summary()["std_error"], ours.summary()["std_error"], rtol=1e-4)
 

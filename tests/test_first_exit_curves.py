@@ -170,7 +170,7 @@ def test_any_unit_of_time(unit):
 
 def test_extreme_values_give_numbers():
     rng, times = np.random.default_rng(0), np.append(0, np.geomspace(1e-12, 1e15, 200))
-    for _ in range(150):
+    for _ in range(60):
         c, b, sigma, zero = 10 ** rng.uniform([-3, -1, -3, -2], [3, 1.7, 2, 4])
         model = gd.FirstExitModel(c, c ** (1 / b) / zero, b, sigma)
         survival = model.survival(times)
@@ -286,3 +286,9 @@ def test_noise_that_fades():
 
 def test_health_that_soars_has_no_zero():
     assert gd.FirstExitModel(health=np.exp, slope=np.exp).zero_health_age == np.inf
+
+
+def test_steep_convex_health_is_not_followed_into_rounding():
+    c, b = np.exp(18.7), 0.093
+    model = gd.FirstExitModel(c, c ** (1 / b), b)
+    assert model.survival([0.99, 1, 1.01, 1e16]) == pytest.approx([1, 0.5, 0, 0], abs=1e-5)

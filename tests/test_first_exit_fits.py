@@ -6,16 +6,21 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sksurv.datasets import load_aids
 from sksurv.metrics import concordance_index_censored
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import gdsurv as gd
 from exit_twins import slow_log_likelihood
+from gdsurv.data._outcomes import read_outcomes
+from gdsurv.data._spells import read_spells
+from gdsurv.models._first_exit import _patches
+from gdsurv.models._first_exit._likelihood import ExitLikelihood
 
 TRUTH = {"c": 13.0, "ell": 0.02, "b": 4.5}
 EFFECTS = np.array([[-0.2, 0.1], [0.05, -0.04]])
@@ -234,3 +239,76 @@ def test_risk_scores_ignore_ages_before_any_entry():
     fixed = {"c": 0.01, "ell": 0.026, "b": 4, "ell:x0": 0.1}
     fit = gd.FirstExitSurvival(effects="ell", fixed=fixed).fit(X, y)
     assert fit.score(X, y) == 1
+
+
+@pytest.mark.parametrize(("c", "b"), [(12, 0.7), (0.05, 3), (100, 1), (5, 30)])
+def test_patches_match_a_solution_of_its_own(c, b):
+    model = gd.FirstExitModel(c, c ** (1 / b) / 80, b)
+    times = np.geomspace(1e-3, 1e3, 4000)
+    times = times[(model.hazard(times) > 1e-12) & (model.cumulative_hazard(times) < 6)]
+    event = np.arange(len(times)) % 2 == 0
+    spells = read_spells(
+        read_outcomes(gd.outcome(event, times), None, None), np.empty((len(times), 0))
+    )
+    likelihood = ExitLikelihood(("c", "ell", "b"), spells, np.empty((2, 0)), np.empty((2, 0)), 1)
+    logs = np.log([c, model.params["ell"], b])
+
+    def plain(step):
+        moved = gd.FirstExitModel(*np.exp(logs + step))
+        return event * np.log(moved.hazard(times)) - moved.cumulative_hazard(times)
+
+    found = likelihood(logs, np.empty(0), 2).value
+    assert found == pytest.approx(plain(0).sum(), abs=3e-8 * len(times))
+    scores = approx_fprime(np.zeros(3), plain, 1e-6, centered=True)
+    assert_allclose(likelihood.scores(logs, np.empty(0)).T, scores, rtol=1e-4, atol=1e-4)
+
+
+def test_what_earlier_fits_left_behind_changes_nothing(monkeypatch):
+    held = gd.FirstExitSurvival({"b": 4.5})
+    warm = clone(held).fit(X, Y)
+    empty = _patches._Store()
+    monkeypatch.setattr(_patches, "_store", lambda build: empty)
+    clone(held).fit(X[::7], Y[::7])
+    assert clone(held).fit(X, Y).summary().equals(warm.summary())
+
+
+def test_early_events_and_no_ageing_are_named(monkeypatch):
+    """Level health has Levy's law, whose fit needs none of our tables."""
+    solved, solve = [], _patches.Solution
+    monkeypatch.setattr(_patches, "Solution", lambda *each: solved.append(1) or solve(*each))
+    event, time = (load_aids()[1][name] for name in ("censor", "time"))
+    with pytest.warns(UserWarning, match="no ageing|below that of a constant hazard") as caught:
+        fit = gd.FirstExitSurvival().fit(None, gd.outcome(event, time))
+    assert len(caught) == 2
+    assert len(solved) < 6000
+
+    def loss(c):
+        law = stats.levy(scale=c**2)
+        return -law.logpdf(time[event]).sum() - law.logsf(time[~event]).sum()
+
+    best = optimize.minimize_scalar(loss, (10, 20))
+    assert (fit.params_["c"], fit.log_likelihood_) == pytest.approx((best.x, -best.fun), rel=1e-7)
+    assert fit.summary()["note"].tolist() == ["", *["not determined by the data"] * 2]
+
+
+def test_a_spike_at_one_event_ends_the_search():
+    """The first row has effects of its own, which can time its death as exactly as they like."""
+    rows, y = np.eye(300, 1), Y[Y["event"]][:300]
+    with pytest.warns(UserWarning, match="to time a few events exactly|do not determine") as caught:
+        fit = gd.FirstExitSurvival({"b": 4.5}).fit(rows, y)
+    assert "degenerate" in str(caught[0].message)
+    assert not fit.converged_
+    assert fit.predict_quantile(rows[:1]) == pytest.approx(y["time"][0], rel=1e-3)
+
+
+def test_rows_that_an_unbounded_effect_takes_far_out_are_predicted():
+    fixed = {"c": 13, "ell": 0.02, "b": 2, "c:x0": 1, "c:x1": 0, "ell:x0": 0.5, "ell:x1": 1}
+    fit = gd.FirstExitSurvival(fixed).fit(np.zeros((len(Y), 2)), Y)
+    rows, times = np.array([[0, -25.0], [0, -900], [60, 0], [900, 0]]), [0, 50, 180, 181, 1e4]
+    level = stats.levy(scale=13**2)
+    assert_allclose(fit.predict_survival(rows[:2], times), [level.sf(times)] * 2, rtol=1e-12)
+    hazard = level.pdf(times[1:]) / level.sf(times[1:])
+    assert_allclose(fit.predict_hazard(rows[:2], times), [[0, *hazard]] * 2, rtol=1e-12)
+    # Without noise, life ends when mean health does.
+    assert fit.predict_survival(rows[2:], times).tolist() == [[1, 1, 1, 0, 0]] * 2
+    assert_allclose(fit.predict(rows), -np.log([*[level.median()] * 2, *[13**0.5 / 0.02] * 2]))

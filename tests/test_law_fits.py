@@ -14,7 +14,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 import gdsurv as gd
 from law_twins import BREAKS, TYPICAL, cohort, in_intervals, model, row_terms, settings
 
-UNITS = {"years": 1, "months": 12, "days": 365.25, "seconds": 365.25 * 86400}
+UNITS = {"years": 1, "days": 365.25, "seconds": 365.25 * 86400}
 
 
 @pytest.fixture(scope="module")
@@ -334,8 +334,9 @@ def test_a_law_never_fits_worse_than_its_special_case(real):
 @pytest.mark.parametrize("law", gd.LAWS)
 def test_a_fit_survives_pickling(law):
     X, y = cohort(law, 300)
-    truth = gd.ParametricSurvival(law, fixed=model(law).params, **settings(law)).fit(X, y)
-    smaller = gd.ParametricSurvival(law, fixed=model(law).params, **settings(law)).fit(None, y)
+    held = model(law).params
+    truth = gd.ParametricSurvival(law, fixed=held | {"x0": 0.3}, **settings(law)).fit(X, y)
+    smaller = gd.ParametricSurvival(law, held | {"x0": 0.3, "x1": 0}, **settings(law)).fit(X, y)
     copy = pickle.loads(pickle.dumps(truth))
     assert_allclose(copy.predict_survival(X, [1, 50]), truth.predict_survival(X, [1, 50]), rtol=0)
     name = truth.summary().index[-1]

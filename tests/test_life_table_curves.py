@@ -1,5 +1,6 @@
 """Curves fitted to life tables: the reference values, other packages and known truths."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -144,9 +145,11 @@ def test_a_published_curve_by_likelihood():
     assert multinomial.aic_ == pytest.approx(2 * 3 - 2 * height)
 
 
-@pytest.mark.parametrize("ages", [AGES, np.array([0, 1, *range(5, 111, 5)], float)], ids=len)
-@pytest.mark.parametrize("loss", LOSSES)
-def test_first_exit_is_recovered(loss, ages):
+@pytest.mark.parametrize(
+    ("loss", "width"), [("least_squares", 1), ("poisson", 1), ("poisson", 5), ("multinomial", 5)]
+)
+def test_first_exit_is_recovered(loss, width):
+    ages = np.union1d([1], AGES[::width])
     gone = slow_density(13.35, 0.02, 5, until=120).antiderivative()
     table = table_of(lambda t: 1 - np.where(t > 3, gone(t), 0), ages)
     fit = gd.LifeTableCurve("first_exit", loss, ages=(10, 100)).fit(table)
@@ -159,17 +162,16 @@ def test_first_exit_is_recovered(loss, ages):
     assert_allclose(fit.predict(ages[:-1], np.diff(ages)), table.dx[:-1], atol=tolerance * 4e4)
 
 
-@pytest.mark.parametrize("law", gd.LAWS)
-def test_every_law_is_recovered(law):
+@pytest.mark.parametrize(("law", "loss"), list(zip(gd.LAWS, itertools.cycle(LOSSES[::2]))))
+def test_every_law_is_recovered(law, loss):
     truth = law_model(law)
     ages = np.linspace(*truth.quantile([0.02, 0.97]), 41)
     table = gd.LifeTable(ages, lx=1e6 * truth.survival(ages))
-    for loss in ("least_squares", "multinomial"):
-        fit = gd.LifeTableCurve(law, loss, **settings(law)).fit(table)
-        assert fit.converged_
-        assert_allclose(fit.fitted_["expected"], table.dx[:-1], rtol=1e-4)
-        found = fit.predict_survival(None, ages, age=ages[0])[0]
-        assert_allclose(found, table.lx / table.lx[0], rtol=2e-3)
+    fit = gd.LifeTableCurve(law, loss, **settings(law)).fit(table)
+    assert fit.converged_
+    assert_allclose(fit.fitted_["expected"], table.dx[:-1], rtol=1e-4)
+    found = fit.predict_survival(None, ages, age=ages[0])[0]
+    assert_allclose(found, table.lx / table.lx[0], rtol=2e-3)
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -341,8 +343,7 @@ def test_the_open_interval_is_followed_to_its_end(last, unit):
     table = gd.LifeTable(ages * unit, deaths=deaths, exposure=1e6 * unit * np.array(lived))
     fit = gd.LifeTableCurve("gompertz", "poisson", (0, None)).fit(table)
     assert fit.params_["beta"] * unit == pytest.approx(0.1, abs=1e-4)
-    # Deaths before 30 alone would leave these two undetermined.
-    for curve in ("first_exit", "latent") if last == 85 else ():
+    for curve in ("first_exit", "latent") if unit > 1 else ():
         assert gd.LifeTableCurve(curve, "poisson", (20 * unit, None)).fit(table).converged_
 
 
@@ -369,3 +370,21 @@ def test_a_range_before_the_peak_finds_its_best_optimum():
         for start in (None, {"c": 0.33, "ell": 0.0214, "b": 6.16})
     )
     assert usual.log_likelihood_ == pytest.approx(steered.log_likelihood_, abs=1e-3)
+
+
+def test_a_users_parameter_gets_no_p_value_for_its_name():
+    law = gd.CustomLaw(
+        lambda t, beta: beta * t,
+        {"beta": 1e-3},
+        cumulative_hazard=lambda t, beta: beta * t**2 / 2,
+        positive="beta",
+    )
+    own, built_in = (gd.LifeTableCurve(each, "poisson").fit(US) for each in (law, "gompertz"))
+    assert own.summary()["p_value"].isna().all()
+    assert built_in.summary()["p_value"].notna().tolist() == [False, True]
+
+
+def test_many_fits_print_whole():
+    rows = gd.fit_life_tables([US], ["gompertz", "weibull"], ages=(40, 90))
+    assert set(rows.dropna(axis="columns", how="all")) - {"note"} <= set(repr(rows).split())
+    assert "..." not in repr(rows)

@@ -9,14 +9,13 @@ import numpy as np
 from gdsurv._memory import FEWER_ROWS, check_fits
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Integers
-from gdsurv.data._messages import refuse_rows
 from gdsurv.estimators._curves import Forecast, Kind, Timing
 from gdsurv.estimators._rows import weighted_sum
 from gdsurv.models._first_exit._tables import A_RANGE, coordinates, row_curves
 
 # In typical lifetimes.
 _FOR_EVER = 1e13
-_LOG_LIMIT = 700.0
+_LOG_LIMIT, _LOG_FAR = 700.0, 150.0
 # Of a: from here on, a life ends within 1e-8 of the age of zero health.
 _SHARPEST = 20.0
 
@@ -59,13 +58,9 @@ class FittedExit:
     def forecast(self, covariates: Floats, n_threads: int | None) -> ExitForecast:
         """Return the rows' future from time 0."""
         (log_c, log_zero), b = self.places(covariates), float(self.working[2])
-        refuse_rows(
-            ~((np.abs(log_c) < _LOG_LIMIT / 4) & (log_zero > -_LOG_LIMIT / 2)),
-            "The covariates take c and ell too far out to compute",
-            "Check that they are in the units of the fit.",
-        )
-        # Ageing that is slower still shows at no time that matters.
-        log_zero = np.minimum(log_zero, 2 * (log_c - A_RANGE[0]))
+        # An unbounded effect takes some rows this far. Further still shows at no time that matters.
+        log_c = np.clip(log_c, -_LOG_FAR, _LOG_FAR)
+        log_zero = np.clip(log_zero, -2 * _LOG_FAR, 2 * (log_c - A_RANGE[0]))
         a = np.clip(log_c - log_zero / 2, A_RANGE[0], _SHARPEST)
         return ExitForecast(a, log_zero, b, self.time_unit, thread_count(n_threads))
 

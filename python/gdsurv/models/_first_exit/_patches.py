@@ -20,6 +20,8 @@ from gdsurv.models._first_exit._tables import chebyshev_rule
 
 _TERMS = 8
 _W_CELL, _W_RANGE = 0.25, (-16.0, 14.0)
+# Of x.
+_LATEST = 100.0
 # The lattice: each step, and how many neighbours give a value between them.
 _A_STEP, _A_NODES = 0.1, 10
 _LOG_B_STEPS, _B_NODES = (0.25, 0.0625, 0.0078125), 10
@@ -66,6 +68,9 @@ def patches_at(v: Floats, w: Floats, b: float, *, moves_b: bool) -> Patches | No
     """Cover these points; None if any is too far out. Unless it `moves_b`, slopes by b are 0."""
     if not (v.max() < _EDGES[-1] and _W_RANGE[0] <= w.min() and w.max() < _W_RANGE[1]):
         return None
+    # With a tiny b, a point that is not far out in v and w can be in a.
+    if np.log1p(max(v.max(), 0.0)) > _LATEST * b:
+        return None
     keys = ((w - _W_RANGE[0]) / _W_CELL).astype(np.int64) * len(_EDGES)
     keys += np.searchsorted(_EDGES, v, side="right") - 1
     found = np.flatnonzero(np.bincount(keys))
@@ -104,15 +109,15 @@ def _boxes(keys: Integers) -> Floats:
 
 def _between_powers(b: float, keys: Integers, series: Floats) -> bool:
     """Fill `series` from the widest lattice of b that each patch allows; False if one has none."""
-    left, to_series = np.arange(len(keys)), _lattice_rule(_B_NODES)
+    left, last_term, half = np.arange(len(keys)), _lattice_rule(_B_NODES)[-1], (_B_NODES - 1) / 2
     for step in _LOG_B_STEPS:
-        middle, half = 2 * np.floor(np.log(b) / step / 2) + 1, (_B_NODES - 1) / 2
+        middle = 2 * np.floor(np.log(b) / step / 2) + 1
         powers = np.exp(step * (middle - half + np.arange(_B_NODES)))
         own = _series(tuple(powers.tolist()), keys[left])
         if not np.isfinite(own[:, _B_NODES // 2]).all():
             return False
         flat = own.reshape(len(left), _B_NODES, -1)
-        error = np.abs(to_series[-1] @ flat).max(axis=1)
+        error = np.abs(last_term @ flat).max(axis=1)
         is_done = (error < _TOLERANCE) | (step == _LOG_B_STEPS[-1])
         place = (np.log(b) / step - middle) / half
         weights = chebyshev.chebvander(place, _B_NODES - 1) @ _derivative_rules()
@@ -151,9 +156,12 @@ def _tabulate(powers: Floats, keys: Integers, solved: dict[tuple[float, int], So
     """At each node of v, interpolate between neighbouring solutions at that x."""
     (nodes, to_series), boxes = chebyshev_rule(_TERMS), _boxes(keys)
     x = np.log1p(boxes[:, :1] + boxes[:, 1:2] * nodes)[:, None] / powers[:, None]
-    steps, half = (boxes[:, 2, None, None] + x / 2) / _A_STEP, (_A_NODES - 1) / 2
+    # Early on the layers are so smooth that every other solution will do; with a small b, longer.
+    is_smooth = boxes[:, :1] < np.where(powers < 1.2, 0.0, -0.94)
+    stride = np.where(is_smooth, 2, 1)[..., None, None]
+    steps, half = (boxes[:, 2, None, None] + x / 2) / _A_STEP / stride[..., 0], (_A_NODES - 1) / 2
     first = np.round(steps - half).astype(np.int64)
-    lattice = first[..., None] + np.arange(_A_NODES)
+    lattice = stride * (first[..., None] + np.arange(_A_NODES))
     log_times = x[..., None] - 2 * _A_STEP * lattice
     names = (lattice * len(powers) + np.arange(len(powers))[:, None, None]).ravel()
     order = np.argsort(names, kind="stable")
@@ -170,7 +178,7 @@ def _tabulate(powers: Floats, keys: Integers, solved: dict[tuple[float, int], So
         solutions.append(solution)
     layers = np.empty((2, len(order)))
     layers[:, order] = power_layers(solutions, np.diff(starts, append=len(order)), log_times)
-    places = ((steps - first - half)[..., None] + nodes * _W_CELL / 2 / _A_STEP) / half
+    places = ((steps - first - half)[..., None] + nodes * _W_CELL / 2 / _A_STEP / stride) / half
     with np.errstate(all="ignore"):
         along_a = layers.reshape(2, *lattice.shape, 1).swapaxes(-1, -2) @ _lattice_rule(_A_NODES).T
         values = chebyshev.chebval(places, np.moveaxis(along_a, -1, 0), tensor=False)
