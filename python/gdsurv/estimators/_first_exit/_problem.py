@@ -92,7 +92,7 @@ class ExitProblem(SpellProblem):
     def _is_spike(self, x: Floats) -> bool:
         """Whether the effects have given a few events a lifetime of their own, with no spread."""
         limit = np.log(_SPIKE * max(self.scales.centre / self.scales.spread, 1.0))
-        n_sharp = np.count_nonzero(self.outline(x).log_sharpness > limit)
+        n_sharp = int((self.outline(x).log_sharpness > limit).sum())
         return len(x) > self._n and 0 < n_sharp <= len(x)
 
     def _eased(self, x: Floats) -> Floats:

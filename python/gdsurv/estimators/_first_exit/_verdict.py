@@ -31,7 +31,8 @@ def warn_of_limits(result: Fit) -> None:
     elif is_open.any() and not result.converged:
         warn(f"The data do not determine {first_few(names[is_open].tolist())}; see summary().")
     exposure = spells.weight @ (spells.exit - spells.entry)
-    if not (all(problem.can_move.values()) and exposure):
+    # Only a fit that could choose any curve speaks for the model.
+    if not (all(problem.can_move.values()) and "b" in problem.chart.free_names and exposure):
         return
     loss = problem.size * (np.log(problem.size / exposure) - 1) - result.log_likelihood
     if loss > _CLEAR * problem.mean_weight:

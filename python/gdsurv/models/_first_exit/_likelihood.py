@@ -105,7 +105,7 @@ class ExitLikelihood:
         for v_then, w_then in at_entry:
             late -= weight[v_then > 0] @ (v_then * np.exp(w_then))[v_then > 0] ** 2
         early = weight[event] @ np.maximum(z[event], 0.0) ** 2
-        return Outline(early / 2, late / 2, w[event & (np.abs(z) < 4)], float(v.max() + 1))
+        return Outline(early / 2, float(late) / 2, w[event & (np.abs(z) < 4)], float(v.max() + 1))
 
     def _terms(self, values: Floats, effects: Floats) -> Floats:
         """Return what `add_chances` fills in; NaN where the parameters are out of range."""
