@@ -152,3 +152,8 @@ def test_waves_and_jumps_are_integrated():
     steps = gd.CustomLaw(lambda t, a: np.where(t < 65.3, a, 3 * a), {"a": 0.1})
     expected = 0.1 * ages + 0.2 * np.maximum(ages - 65.3, 0)
     assert_allclose(gd.ParametricModel(steps).cumulative_hazard(ages), expected, rtol=1e-9)
+
+
+def test_a_negative_condition_is_true_as_in_numpy():
+    law = gd.CustomLaw(lambda t, a: np.where(t - 5, a, 2 * a), {"a": 1.0})
+    assert_allclose(gd.ParametricModel(law).hazard([4, 5, 6]), [1, 2, 1])

@@ -78,7 +78,10 @@ class Term:
         return _UFUNCS[ufunc.__name__](*map(term, inputs))
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
-        return where(*arguments) if function is np.where and not options else NotImplemented
+        if function is not np.where or options:
+            return NotImplemented
+        # NumPy takes any number but zero for true, and the kernels only a positive one.
+        return where(abs(term(arguments[0])), *arguments[1:])
 
 
 Value: TypeAlias = Term | float
