@@ -90,10 +90,11 @@ def test_a_called_law_finds_a_boundary_and_any_scale(unit):
     def makeham(t, a, b, c):
         return c + np.exp(a) * special.exp10(b * t / np.log(10))
 
-    _, y = cohort("gompertz", 300, seed=3)
+    _, y = cohort("gompertz", 1500, seed=3)
     y = gd.outcome(y["event"], y["time"] * unit, y["entry"] * unit)
     law = gd.CustomLaw(makeham, {"a": -5 - np.log(unit), "b": 0, "c": 0}, non_negative="c")
     ours, theirs = (gd.ParametricSurvival(each).fit(None, y) for each in ("makeham", law))
+    assert theirs.params_["c"] == 0
     assert theirs.log_likelihood_ == pytest.approx(ours.log_likelihood_, abs=1e-7)
     assert_allclose(theirs.summary()["std_error"], ours.summary()["std_error"], rtol=1e-4)
 
@@ -151,3 +152,8 @@ def test_waves_and_jumps_are_integrated():
     steps = gd.CustomLaw(lambda t, a: np.where(t < 65.3, a, 3 * a), {"a": 0.1})
     expected = 0.1 * ages + 0.2 * np.maximum(ages - 65.3, 0)
     assert_allclose(gd.ParametricModel(steps).cumulative_hazard(ages), expected, rtol=1e-9)
+
+
+def test_a_negative_condition_is_true_as_in_numpy():
+    law = gd.CustomLaw(lambda t, a: np.where(t - 5, a, 2 * a), {"a": 1.0})
+    assert_allclose(gd.ParametricModel(law).hazard([4, 5, 6]), [1, 2, 1])

@@ -9,14 +9,15 @@ import numpy as np
 from gdsurv._memory import FEWER_ROWS, check_fits
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Integers
-from gdsurv.data._messages import refuse_rows
 from gdsurv.estimators._curves import Forecast, Kind, Timing
 from gdsurv.estimators._rows import weighted_sum
 from gdsurv.models._first_exit._tables import A_RANGE, coordinates, row_curves
 
 # In typical lifetimes.
 _FOR_EVER = 1e13
-_LOG_LIMIT = 700.0
+_LOG_LIMIT, _LOG_FAR = 700.0, 150.0
+# Of a: from here on, a life ends within 1e-8 of the age of zero health.
+_SHARPEST = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +47,21 @@ class FittedExit:
         at_centre = np.append((self.coef * self.centre).sum(axis=1), 0.0)
         return np.append(self.working * np.exp(-at_centre), self.coef)
 
-    def forecast(self, covariates: Floats, n_threads: int | None) -> ExitForecast:
-        """Return the rows' future from time 0."""
+    def places(self, covariates: Floats) -> tuple[Floats, Floats]:
+        """Return each row's log c, and its log age of zero health."""
         log_c, log_ell = (
             np.log(value) + weighted_sum(covariates - centre, effects)
             for value, effects, centre in zip(self.working[:2], self.coef, self.centre, strict=True)
         )
-        b = float(self.working[2])
-        a, log_zero = coordinates(log_c, log_ell, b)
-        refuse_rows(
-            ~((A_RANGE[0] < a) & (a < A_RANGE[1])),
-            "The covariates take c and ell too far out to compute",
-            "Check that they are in the units of the fit.",
-        )
+        return log_c, coordinates(log_c, log_ell, float(self.working[2]))[1]
+
+    def forecast(self, covariates: Floats, n_threads: int | None) -> ExitForecast:
+        """Return the rows' future from time 0."""
+        (log_c, log_zero), b = self.places(covariates), float(self.working[2])
+        # An unbounded effect takes some rows this far. Further still shows at no time that matters.
+        log_c = np.clip(log_c, -_LOG_FAR, _LOG_FAR)
+        log_zero = np.clip(log_zero, -2 * _LOG_FAR, 2 * (log_c - A_RANGE[0]))
+        a = np.clip(log_c - log_zero / 2, A_RANGE[0], _SHARPEST)
         return ExitForecast(a, log_zero, b, self.time_unit, thread_count(n_threads))
 
 
