@@ -45,7 +45,7 @@ class FittedSystem:
     def systems(self) -> list[System]:
         """One for each stratum."""
         tables = Tables(self.units, self.step)
-        return tables.systems(tables.arrays(self.working))
+        return tables.systems(tables.flat(self.working)[:, 0])
 
     def moved(self, shift: Floats) -> FittedSystem:
         """Return the model at coordinates this far on."""

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self, cast
 
 import numpy as np
 
-from gdcore.layout import System
 from gdsurv._typing import Floats, Integers, Numbers
 from gdsurv.data._messages import first_few
 from gdsurv.data._parts import Parts
 from gdsurv.data._subjects import Subjects, mean_weight
 from gdsurv.estimators._system._chart import SystemChart, SystemScales
 from gdsurv.estimators._system._conventions import feasible
+from gdsurv.estimators._system._quadratic import Quadratic
 from gdsurv.estimators._system._structure import Families
 from gdsurv.estimators._system._tables import Tables
 from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.inference._constraints import Constraints
-from gdsurv.inference._problem import COMPLEX_STEP, Problem, stepped
+from gdsurv.inference._problem import Problem, with_jacobian
 from gdsurv.models._system import MOST_STEPS, SystemLikelihood
 
 # A trial point that needs more steps than this in one span is passed over.
@@ -61,25 +61,28 @@ class PooledStrata:
 
         self.offset, self.n_subjects, self.n_rows, self.n_observed = self._parts.total(sizes)
 
-    def sums(self, systems: list[System], n_parameters: int, most_steps: float) -> Floats:
-        """Return each stratum's working log-likelihood, followed by its gradient."""
+    def sums(self, parameters: Floats, most_steps: float) -> Floats:
+        """Return each stratum's working log-likelihood, then its gradient by `Tables.flat`."""
+        systems = self.tables.systems(parameters)
 
         def of_part(part: Stratified) -> Floats:
-            sums = np.zeros((len(systems), 1 + n_parameters))
+            sums = np.zeros((len(systems), 1 + len(parameters) // len(systems)))
             for stratum, _, likelihood in part.parts:
                 sums[stratum] = likelihood(systems[stratum], most_steps)
             return sums
 
         return self._parts.total(of_part)
 
-    def score_products(self, systems: list[System], jacobian: Floats, *, survey: bool) -> Floats:
+    def score_products(self, parameters: Floats, jacobian: Floats, *, survey: bool) -> Floats:
         """Sum the scores' outer products, by the weights or by survey weights' squares."""
+        systems, n = self.tables.systems(parameters), jacobian.shape[1]
+        slopes = np.split(jacobian, len(systems))
 
         def of_part(part: Stratified) -> Floats:
             weight = cast(Floats, part.subjects.weight_squares) if survey else part.subjects.weight
-            total = np.zeros((len(jacobian), len(jacobian)))
+            total = np.zeros((n, n))
             for stratum, own, likelihood in part.parts:
-                scores = likelihood.scores(systems[stratum]) @ jacobian[:, stratum].T
+                scores = likelihood.scores(systems[stratum]) @ slopes[stratum]
                 total += scores.T @ (scores * weight[own, None])
             return total
 
@@ -111,25 +114,26 @@ class SystemProblem(Problem):
         """Return working families, signed by convention, for points of shape (free, points)."""
         return self.chart.orientation(self.chart.working(x))
 
-    def _systems(self, x: Floats) -> tuple[list[System], Floats]:
-        """Return each stratum's system, and its derivatives: (coordinates, strata, parameters)."""
-        arrays = self.data.tables.arrays(self.chart.working(stepped(x)))
-        flat = [
-            array[:-1].imag.reshape(len(x), array.shape[1], array[0, 0].size) for array in arrays
-        ]
-        return self.data.tables.systems(arrays), np.concatenate(flat, axis=2) / COMPLEX_STEP
+    def _parameters(self, x: Numbers) -> Numbers:
+        return self.data.tables.flat(self.chart.working(x))
+
+    @cached_property
+    def _quadratic(self) -> Quadratic | None:
+        """`_parameters` is one, unless entries are fixed that the chart must solve for."""
+        return Quadratic.matching(self._parameters, len(self.free)) if len(self.free) else None
 
     def evaluate(self, x: Floats) -> tuple[float, Floats]:
-        value, gradient = self.data.offset, np.zeros(len(x))
         with np.errstate(all="ignore"):
-            systems, jacobian = self._systems(x)
-            if all(np.isfinite(a).all() for system in systems for a in system.parameters):
-                most_steps = _MOST_STEPS if len(x) else MOST_STEPS
-                sums = self.data.sums(systems, jacobian.shape[2], most_steps)
-                for stratum, total in enumerate(sums):
-                    value, gradient = value + total[0], gradient + jacobian[:, stratum] @ total[1:]
+            if quick := self._quadratic:
+                parameters, pull_back = quick(x), partial(quick.pull_back, x)
+            else:
+                parameters, jacobian = with_jacobian(self._parameters, x)
+                pull_back = partial(np.dot, jacobian.T)
+            if np.isfinite(parameters).all():
+                sums = self.data.sums(parameters, _MOST_STEPS if len(x) else MOST_STEPS)
+                value, gradient = sums[:, 0].sum(), pull_back(sums[:, 1:].ravel())
                 if np.isfinite(value + gradient @ gradient):
-                    return self.ridge.deducted(x, float(value), gradient)
+                    return self.ridge.deducted(x, float(self.data.offset + value), gradient)
         return -np.inf, np.zeros(len(x))
 
     def values(self, x: Numbers) -> Numbers:
@@ -154,7 +158,7 @@ class SystemProblem(Problem):
 
     def _score_products(self, x: Floats, *, survey: bool) -> Floats:
         with np.errstate(all="ignore"):
-            return self.data.score_products(*self._systems(x), survey=survey)
+            return self.data.score_products(*with_jacobian(self._parameters, x), survey=survey)
 
     def score_variance(self, x: Floats) -> Floats | None:
         survey = self.data.subjects.any(lambda s: s.weight_squares is not None)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from gdcore.layout import System, Timetable
 from gdsurv._typing import Floats, Numbers
-from gdsurv.estimators._system._structure import GROWTH, PROCESS, Families
+from gdsurv.estimators._system._structure import GROWTH, PROCESS, WORKING, Families
 from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.models._validity import hazard_coefficients
 
@@ -32,7 +34,12 @@ class Tables:
             terms = [trend.weights(centres), slope][: 1 + (trend.kind in ("line", "segments"))]
             self._lines[name] = np.stack(terms, axis=1)
 
-    def arrays(self, working: Families) -> list[Numbers]:
+    def flat(self, working: Families) -> Numbers:
+        """Return all strata's `System.parameters` end to end, with a column for each point."""
+        rows = [array.reshape(*array.shape[:2], array[0, 0].size) for array in self._arrays(working)]
+        return np.concatenate(rows, axis=2).reshape(len(rows[0]), -1).T
+
+    def _arrays(self, working: Families) -> list[Numbers]:
         """Return `System.parameters`, each with leading axes (points, strata)."""
         structure, k = self._structure, self._structure.k
         lead = working["a0"].shape[:2]
@@ -72,13 +79,11 @@ class Tables:
             effects,
         ]
 
-    def systems(self, arrays: list[Numbers]) -> list[System]:
-        """Return each stratum's system at the last of the points."""
+    def systems(self, flat: Floats) -> list[System]:
+        """Return each stratum's system, from one point of `flat`."""
         structure, systems = self._structure, []
-        for stratum in range(structure.n_strata):
-            process, hazard, growth, *rest = (
-                np.ascontiguousarray(a[-1, stratum].real) for a in arrays
-            )
+        for row in np.ascontiguousarray(flat).reshape(structure.n_strata, -1):
+            process, hazard, growth, *rest = (row[at].reshape(shape) for at, shape in self._places)
             table = Timetable(
                 structure.k,
                 self._pieces,
@@ -91,6 +96,14 @@ class Tables:
             )
             systems.append(System(table, *rest))
         return systems
+
+    @cached_property
+    def _places(self) -> list[tuple[slice, tuple[int, ...]]]:
+        """Where each of `System.parameters` lies in a stratum's part of `flat`, and its shape."""
+        zeros = {name: np.zeros((1, *self._structure.working_shape(name))) for name in WORKING}
+        arrays = [array[0, 0] for array in self._arrays(zeros)]
+        ends = np.cumsum([array.size for array in arrays]).tolist()
+        return [(slice(end - a.size, end), a.shape) for end, a in zip(ends, arrays, strict=True)]
 
     @property
     def _moves(self) -> bool:
