@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from gdcore.layout import PARAMETERS
-from gdsurv._typing import Floats
+from gdsurv._typing import Flags, Floats
 from gdsurv.data._covariates import Encoder
 from gdsurv.data._parts import Parts
 from gdsurv.data._subjects import Subjects
@@ -31,6 +32,8 @@ from gdsurv.models._diffusion import NON_NEGATIVE
 from gdsurv.models._trends import read_trends
 
 _OTHER_SHAPES = 4
+# The power of each family that is in Y's unit.
+_IN_Y = {"m0": 1.0, "a0": 1.0, "b": 1.0, "gamma0": 0.5}
 
 
 def latent_structure(settings: Mapping[str, Any], encoder: Encoder, last_exit: float) -> Structure:
@@ -53,7 +56,7 @@ def latent_constraints(structure: Structure, fixed: Any, bounds: Any, start: Any
     for family in MEASUREMENT:
         holds.hold(index[family], 0.0)
     holds.hold(index["mu1"][:, :, 0], 0.0)
-    if not holds.sets(*(index[family] for family in ("a0", "b", "m0", "gamma0")), nonzero=True):
+    if not holds.sets(*(index[family] for family in _IN_Y), nonzero=True):
         holds.hold(index["mu2"][:, :, 0], 1.0)
     return holds.constraints
 
@@ -77,14 +80,16 @@ def latent_system_problem(
     y, pace = latent_sizes(best[A1])
     sizes = {"a0": y * pace, "b": y * np.sqrt(pace), "m0": y, "gamma0": y}
     grows = bool(structure.optional)
+    slowest, fastest = plain.scales.a1_range
+    if subjects.any(lambda s: s.event[s.exit == 0].any()):
+        slowest = -fastest if step is None else max(slowest, -fastest)
+    is_bounded = np.isfinite(constraints.upper[structure.index["a1"]]).any()
     scales = SystemScales(
         np.array([plain.scales.hazard]),
         fastest_growth(subjects) * units.time,
         np.zeros(1),
         {family: float(size ** (0.5 if grows else 1.0)) for family, size in sizes.items()},
-        plain.scales.a1_range
-        if np.isinf(constraints.upper[structure.index["a1"]]).all()
-        else (-np.inf, np.inf),
+        (-np.inf, np.inf) if is_bounded else (slowest, fastest),
     )
     shapes = [plain.working(x) for x in plain.starts()[:_OTHER_SHAPES]]
     guesses = [system_families(point[:, None], structure) for point in (best, *shapes)]
@@ -109,7 +114,7 @@ def _to_fixed_scale(guess: Families, units: SystemUnits, constraints: Constraint
         return guess
     with np.errstate(all="ignore"):
         present = units.to_user(guess)[0]
-        for family, power in (("m0", 1.0), ("a0", 1.0), ("b", 1.0), ("gamma0", 0.5)):
+        for family, power in _IN_Y.items():
             at = np.array(index[family].flat[0])
             stretch = (held_values(constraints, at) / present[at]) ** power
             if 0 < abs(stretch) < np.inf:
@@ -134,6 +139,15 @@ def _without_trends(structure: Structure, constraints: Constraints) -> Constrain
 
 class LatentSystemProblem(SystemProblem):
     """The likelihood of event times alone."""
+
+    @property
+    def fragile(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(compress(self.structure.names, self.structure.members("a0", "a1")))
+
+    def tied_to(self, undetermined: Flags) -> Flags:
+        """Follow a free mu2, which sets the unit of everything measured in Y."""
+        is_lost = undetermined[self.structure.index["mu2"]].all()
+        return undetermined | (self.structure.members(*_IN_Y) & is_lost)
 
     @property
     def n_redundant(self) -> int:  # type: ignore[override]

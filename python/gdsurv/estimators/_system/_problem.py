@@ -13,6 +13,7 @@ from gdsurv.data._messages import first_few
 from gdsurv.data._parts import Parts
 from gdsurv.data._subjects import Subjects, mean_weight
 from gdsurv.estimators._system._chart import SystemChart, SystemScales
+from gdsurv.estimators._system._condensed import Condensed
 from gdsurv.estimators._system._conventions import feasible
 from gdsurv.estimators._system._quadratic import Quadratic
 from gdsurv.estimators._system._structure import Families
@@ -43,6 +44,20 @@ class Stratified:
             likelihood = SystemLikelihood(working.take(own), self.tables.step, n_threads)
             self.parts.append((stratum, own, likelihood))
 
+    def sums(self, systems: list[System], most_steps: float) -> dict[int, Floats]:
+        """Return the working log-likelihood and gradient of each stratum that is present."""
+        sums = {}
+        for stratum, _, likelihood in self.parts:
+            quick = self._condensed and self._condensed(systems[stratum], most_steps)
+            sums[stratum] = likelihood(systems[stratum], most_steps) if quick is None else quick
+        return sums
+
+    @cached_property
+    def _condensed(self) -> Condensed | None:
+        if self.step is not None or len(self.parts) > 1 or not Condensed.suits(self.subjects):
+            return None
+        return Condensed(self.units.convert(self.subjects), self.tables.knots, self.n_threads)
+
 
 class PooledStrata:
     """`Stratified` for each part of the subjects, and the sums over them."""
@@ -67,8 +82,8 @@ class PooledStrata:
 
         def of_part(part: Stratified) -> Floats:
             sums = np.zeros((len(systems), 1 + len(parameters) // len(systems)))
-            for stratum, _, likelihood in part.parts:
-                sums[stratum] = likelihood(systems[stratum], most_steps)
+            for stratum, own in part.sums(systems, most_steps).items():
+                sums[stratum] = own
             return sums
 
         return self._parts.total(of_part)
@@ -172,8 +187,11 @@ class SystemProblem(Problem):
 
     @cached_property
     def _pilot(self) -> Self | None:
+        return self.larger_pilot(1)
+
+    def larger_pilot(self, times: int) -> Self | None:
         data, n = self.data, self.data.n_subjects
-        size = max(n * _PILOT_ROWS // (data.n_rows + 3 * n), 30 * len(self.free))
+        size = times * max(n * _PILOT_ROWS // (data.n_rows + 3 * n), 30 * len(self.free))
         if 3 * size > n:
             return None
         sample = PooledStrata(data.subjects.sample(size), data.units, data.step, data.n_threads)
@@ -212,7 +230,8 @@ class SystemProblem(Problem):
                 f"limit as {first_few(names[spikes])} goes to zero. Remove duplicate rows, or fix "
                 "or bound it."
             )
-        if (spikes := np.abs(x) > 0.99 * self.upper).any():
+        # A floor that does not mirror its ceiling is no guard against a spike.
+        if (spikes := np.where(self.lower == -self.upper, np.abs(x), x) > 0.99 * self.upper).any():
             return (
                 f"The fit is degenerate: {first_few(names[spikes])} runs to its limit, which makes "
                 "the hazard a spike at the first or last events. Fix or bound it."

@@ -21,11 +21,12 @@ class Tables:
         self.step = 0.0 if step is None else step / units.time
         trends = {name: self._structure.trend(name) for name in (*PROCESS, "hazard")}
         knots = np.unique([knot for trend in trends.values() for knot in trend.knots])
+        self.knots = units.clock(knots)
         ends = knots if len(knots) else np.array([units.time_centre])
         edges = np.concatenate([[ends[0] - units.time], knots, [ends[-1] + units.time]])
         centres, reach = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 4
         # A grid point at a knot belongs to the later piece, whatever the rounding.
-        ends = np.append(units.clock(knots) - 1e-6 * self.step, np.inf)
+        ends = np.append(self.knots - 1e-6 * self.step, np.inf)
         self._pieces = np.column_stack([ends, units.clock(centres), np.ones(len(ends))])
         self._lines: dict[str, Floats] = {}
         for name, trend in trends.items():
