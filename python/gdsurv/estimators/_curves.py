@@ -18,9 +18,8 @@ from gdsurv.models._moments import EXTINCT, project
 
 Kind = Literal["survival", "hazard", "cumulative_hazard"]
 
-
 # Past this cumulative hazard, differences of it lose too many digits.
-_LONG_EXTINCT = 1e5
+LONG_EXTINCT = 1e5
 # In typical follow-ups and in Euler steps: how far a diffusion model is followed.
 _FOR_EVER, _MOST_EULER_STEPS = 1e4, 200_000
 
@@ -42,6 +41,17 @@ class Timing(NamedTuple):
         """Return that of a diffusion model, by the exact scheme if `step` is None."""
         reach = min(_FOR_EVER * unit, _MOST_EULER_STEPS * (step or np.inf))
         return cls(unit, reach, steps=() if step is None else (step,))
+
+
+class Passage(NamedTuple):
+    """What happens in each span to those alive at its start."""
+
+    time_lived: Floats
+    """(rows, spans)"""
+    cumulative: Floats
+    """(rows, spans) The integrated hazard; once nobody is left, it may be cut short."""
+    exits: Floats
+    """(rows, causes, spans) The share that leaves by each cause."""
 
 
 class Forecast(ABC):
@@ -75,14 +85,23 @@ class Forecast(ABC):
     def between(self, starts: Floats, widths: Floats) -> Floats:
         """Return (rows, causes, spans) hazards, integrated from each start over its width.
 
-        They are infinite, even over no width, from a start so late that their digits are lost.
+        Both have shape (spans,). Without Euler steps, rows may also have their own: `starts` of
+        shape (rows, 1), and `widths` of shape (rows, spans) that rise along each row.
+        The hazards are infinite, even over no width, from a start so late that digits are lost.
         """
-        distinct, at = np.unique(starts, return_inverse=True)
-        before = self.cumulative(distinct, _LONG_EXTINCT)
-        gone = before > _LONG_EXTINCT
+        if starts.ndim == 1:
+            distinct, at = np.unique(starts, return_inverse=True)
+            before = self.cumulative(distinct, LONG_EXTINCT)[:, at]
+        else:
+            before = self.cumulative(starts, LONG_EXTINCT)
+        gone = before > LONG_EXTINCT
         before = np.where(gone, 0.0, before)
         after = self.cumulative(starts + widths, before.max(initial=0.0) + EXTINCT)
-        return np.where(gone[:, at], np.inf, np.maximum(after - before[:, at], 0.0))[:, None]
+        return np.where(gone, np.inf, np.maximum(after - before, 0.0))[:, None]
+
+    def passage(self, starts: Floats, widths: Floats) -> Passage | None:
+        """Follow spans, of shape (spans,) or (rows, 1), by a quicker way than quadrature if any."""
+        return None
 
     def functions(self, kind: Kind, times: Floats) -> NDArray[np.object_]:
         """Return a callable for each row."""
@@ -146,12 +165,17 @@ class Curve:
         1 and 0, for code that reads a step function as ``a * y + b``.
     """
 
+    __slots__ = ("_forecast", "_kind", "_row", "x")
     a, b = 1.0, 0.0
 
     def __init__(self, forecast: Forecast, row: int, kind: Kind, x: Floats) -> None:
         self._forecast, self._row, self.x = forecast, row, x
         self._kind: Kind = kind
-        self.domain = (0.0, float(x[-1]))
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        """From 0 to the last of `x`."""
+        return 0.0, float(self.x[-1])
 
     @property
     def y(self) -> Floats:

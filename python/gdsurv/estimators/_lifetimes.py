@@ -12,11 +12,11 @@ from gdsurv._memory import FEWER_ROWS, check_fits
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._columns import as_times
 from gdsurv.data._messages import first_few
-from gdsurv.estimators._curves import Forecast
-from gdsurv.estimators._quadrature import Passage, integrate
+from gdsurv.estimators._curves import Forecast, Passage
+from gdsurv.estimators._quadrature import integrate, integrate_each
 
-# Rows that are followed together share their times, so they should have few ages among them.
-_MOST_ROWS, _MOST_AGES = 1024, 32
+# Rows that are followed together share their times. Under Euler steps each age is one of those.
+_MOST_ROWS, _MOST_EULER_AGES = 2048, 32
 
 Some = TypeVar("Some", bound=Forecast)
 
@@ -34,30 +34,68 @@ def with_ages(forecast: Some, age: Any) -> tuple[Some, Floats]:
     return forecast, np.broadcast_to(ages, len(forecast))
 
 
-def _groups(ages: Floats) -> Iterator[Integers]:
+def _groups(forecast: Forecast, ages: Floats) -> Iterator[Integers]:
+    """Split the rows into groups of similar age."""
     order = np.argsort(ages, kind="stable")
     firsts = np.flatnonzero(np.diff(ages[order], prepend=-1.0))
-    for group in np.split(order, firsts[_MOST_AGES::_MOST_AGES]):
+    cuts = firsts[_MOST_EULER_AGES::_MOST_EULER_AGES] if forecast.timing.steps else []
+    for group in np.split(order, cuts):
         yield from (group[at : at + _MOST_ROWS] for at in range(0, len(group), _MOST_ROWS))
 
 
-def _alive_at(forecast: Forecast, ages: Floats) -> Forecast:
-    """Refuse `ages`, of shape (rows, ages) or (1, ages), that their rows cannot reach."""
-    if ages.any():
-        distinct, at = np.unique(ages, return_inverse=True)
-        gone = np.isinf(forecast.between(distinct, np.zeros(len(distinct)))).any(axis=1)
-        if (own := np.take_along_axis(gone, at.reshape(ages.shape), axis=1)).any():
-            raise ValueError(
-                f"Under this model nobody lives to {np.where(own, ages, np.inf).min():g}, so "
-                "nothing can be said of those who do. Ask for earlier ages."
-            )
-    return forecast
+def _refuse_extinct(gone: Flags, ages: Floats) -> None:
+    if gone.any():
+        raise ValueError(
+            f"Under this model nobody lives to {np.where(gone, ages, np.inf).min():g}, so "
+            "nothing can be said of those who do. Ask for earlier ages."
+        )
 
 
-def _spans(ages: Floats, times: Floats) -> tuple[Floats, Integers, Flags]:
-    """Return the edges of spans, where the `times` are among them, and which spans rows cross."""
-    edges = np.unique(np.append(ages, np.maximum(times, ages.min())))
-    return edges, np.searchsorted(edges, times), edges[:-1] >= ages[:, None]
+def _are_gone(forecast: Forecast, ages: Floats) -> Flags:
+    """Flag ages that rows cannot reach. They have shape (ages,), or (rows, 1) for their own."""
+    return np.asarray(np.isinf(forecast.between(ages, np.zeros(ages.shape))).any(axis=1))
+
+
+class _Spans:
+    """Cuts time for a group of rows. One whose age is inside a span enters it only then."""
+
+    def __init__(self, forecast: Forecast, ages: Floats, times: Floats) -> None:
+        _, _, kinks, steps = forecast.timing
+        first, last = ages.min(), ages.max()
+        cuts = ages if steps else np.clip([first, last, *kinks], first, last)
+        self._forecast, edges = forecast, np.unique(np.append(cuts, np.maximum(times, first)))
+        self._starts, self._widths = edges[:-1], np.diff(edges)
+        self.at = np.searchsorted(edges, times)
+        """Where the times are among the spans' edges."""
+        self.crossed = edges[1:] > ages[:, None]
+        self.first_span = np.searchsorted(edges, ages, side="right") - 1
+        self._late = late = np.flatnonzero(ages > edges[self.first_span])
+        self._own = forecast.rows(late), ages[late], edges[self.first_span[late] + 1] - ages[late]
+        if last > 0:
+            distinct, at = np.unique(edges[self.first_span], return_inverse=True)
+            gone = _are_gone(forecast, distinct)[np.arange(len(ages)), at]
+            if len(late):
+                gone[late] = _are_gone(self._own[0], ages[late, None])[:, 0]
+            _refuse_extinct(gone, ages)
+
+    def hazards(self) -> Floats:
+        """Return (rows, causes, spans) integrated hazards, which are 0 before each row's age."""
+        parts = self._forecast.between(self._starts, self._widths)
+        if len(self._late):
+            forecast, ages, widths = self._own
+            self._enter(parts, forecast.between(ages[:, None], widths[:, None]))
+        return np.where(self.crossed[:, None], parts, 0.0)
+
+    def passage(self) -> Passage:
+        """Follow the rows; what it says of spans that are not `crossed` means nothing."""
+        passage = integrate(self._forecast, self._starts, self._widths)
+        if len(self._late):
+            for whole, own in zip(passage, integrate_each(*self._own), strict=True):
+                self._enter(whole, own)
+        return passage
+
+    def _enter(self, whole: Floats, own: Floats) -> None:
+        whole[self._late, ..., self.first_span[self._late]] = own[..., 0]
 
 
 def _running(parts: Floats) -> Floats:
@@ -69,12 +107,10 @@ def hazard_since(forecast: Forecast, ages: Floats, times: Floats) -> Floats:
     """Return (rows, causes, times) hazards integrated from each row's age."""
     check_fits(40.0 * len(ages) * forecast.n_causes * len(times), "The curves", FEWER_ROWS)
     result = np.empty((len(ages), forecast.n_causes, len(times)))
-    for rows in _groups(ages):
-        edges, at, crossed = _spans(ages[rows], times)
-        own = _alive_at(forecast.rows(rows), ages[rows, None])
-        parts = own.between(edges[:-1], np.diff(edges))
+    for rows in _groups(forecast, ages):
+        spans = _Spans(forecast.rows(rows), ages[rows], times)
         with np.errstate(over="ignore"):
-            result[rows] = _running(np.where(crossed[:, None], parts, 0.0))[:, :, at]
+            result[rows] = _running(spans.hazards())[:, :, spans.at]
     return result
 
 
@@ -82,12 +118,11 @@ def incidence_since(forecast: Forecast, ages: Floats, times: Floats) -> Floats:
     """Return (rows, causes, times) probabilities of having left since each row's age."""
     check_fits(40.0 * len(ages) * forecast.n_causes * len(times), "The curves", FEWER_ROWS)
     result = np.empty((len(ages), forecast.n_causes, len(times)))
-    for rows in _groups(ages):
-        edges, at, crossed = _spans(ages[rows], times)
-        own = _alive_at(forecast.rows(rows), ages[rows, None])
-        passage = integrate(own, edges[:-1], np.diff(edges))
-        present = _survivors(np.where(crossed, passage.cumulative, 0.0)) * crossed
-        result[rows] = _running(passage.exits * present[:, None])[:, :, at]
+    for rows in _groups(forecast, ages):
+        spans = _Spans(forecast.rows(rows), ages[rows], times)
+        passage = spans.passage()
+        present = _survivors(np.where(spans.crossed, passage.cumulative, 0.0)) * spans.crossed
+        result[rows] = _running(passage.exits * present[:, None])[:, :, spans.at]
     return np.minimum(result, 1.0)
 
 
@@ -110,11 +145,9 @@ def _expectancies(passage: Passage) -> Floats:
 def time_to_live(forecast: Forecast, ages: Floats, horizon: float) -> Floats:
     """Return the mean time that each row lives between its age and the horizon."""
     result, ages = np.empty(len(ages)), np.minimum(ages, horizon)
-    for rows in _groups(ages):
-        edges = np.unique(np.append(ages[rows], horizon))
-        own = _alive_at(forecast.rows(rows), ages[rows, None])
-        left = _expectancies(integrate(own, edges[:-1], np.diff(edges)))
-        result[rows] = left[np.arange(len(rows)), np.searchsorted(edges, ages[rows])]
+    for rows in _groups(forecast, ages):
+        spans = _Spans(forecast.rows(rows), ages[rows], np.array([horizon]))
+        result[rows] = _expectancies(spans.passage())[np.arange(len(rows)), spans.first_span]
     return result
 
 
@@ -135,14 +168,13 @@ def life_table(
         raise ValueError(f"radix must be positive, not {radix:g}.")
     n, widths = len(forecast), np.diff(ages, append=np.inf)
     check_fits(250.0 * n * len(ages), "The life tables", FEWER_ROWS)
-    empty = Passage(
-        np.empty((0, len(ages))),
-        np.empty((0, len(ages))),
-        np.empty((0, forecast.n_causes, len(ages))),
-    )
-    groups = (_alive_at(forecast.rows(rows), ages[None]) for rows in _groups(np.zeros(n)))
-    parts = [integrate(group, ages, widths) for group in groups]
-    passage = Passage._make(map(np.concatenate, zip(empty, *parts, strict=True)))
+    shape = (n, len(ages))
+    passage = Passage(np.empty(shape), np.empty(shape), np.empty((n, forecast.n_causes, len(ages))))
+    for rows in _groups(forecast, np.zeros(n)):
+        own = forecast.rows(rows)
+        _refuse_extinct(_are_gone(own, ages), ages)
+        for whole, part in zip(passage, integrate(own, ages, widths), strict=True):
+            whole[rows] = part
     qx, lx = -np.expm1(-passage.cumulative), radix * _survivors(passage.cumulative)
     ex = _expectancies(passage)[:, :-1]
     with np.errstate(all="ignore"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.polynomial import legendre
 
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._grid import slack_of
-from gdsurv.estimators._curves import Forecast
+from gdsurv.estimators._curves import Forecast, Passage, Timing
 from gdsurv.models._moments import EXTINCT
 
 _DEGREE = 12
@@ -32,17 +33,6 @@ def _lobatto() -> tuple[Floats, Floats, Floats, Floats]:
 _NODES, _WEIGHTS, _SLOPES, _LAST = _lobatto()
 
 
-class Passage(NamedTuple):
-    """What happens in each span to those alive at its start."""
-
-    time_lived: Floats
-    """(rows, spans)"""
-    cumulative: Floats
-    """(rows, spans) The integrated hazard; once nobody is left, it may be cut short."""
-    exits: Floats
-    """(rows, causes, spans) The share that leaves by each cause."""
-
-
 class _Panels(NamedTuple):
     span: Integers
     low: Floats
@@ -62,13 +52,43 @@ class _Panels(NamedTuple):
 
 def integrate(forecast: Forecast, starts: Floats, widths: Floats) -> Passage:
     """Follow every row through each span. A width may be infinite."""
-    return _Integration(forecast, starts, widths).run()
+    return forecast.passage(starts, widths) or _Integration(forecast, starts, widths).run()
+
+
+def integrate_each(forecast: Forecast, starts: Floats, widths: Floats) -> Passage:
+    """Follow each row through one span of its own, which is finite and has no Euler steps."""
+    if passage := forecast.passage(starts[:, None], widths[:, None]):
+        return passage
+    passage = _Integration(_Stretched(forecast, starts, widths), np.zeros(1), np.ones(1)).run()
+    return passage._replace(time_lived=passage.time_lived * widths[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class _Stretched:
+    """Each row's own span, as the times from 0 to 1. All integrals start at 0."""
+
+    forecast: Forecast
+    starts: Floats
+    widths: Floats
+    timing = Timing(1.0, 1.0)
+
+    def __len__(self) -> int:
+        return len(self.forecast)
+
+    @property
+    def n_causes(self) -> int:
+        return self.forecast.n_causes
+
+    def between(self, starts: Floats, widths: Floats) -> Floats:
+        distinct, at = np.unique(widths, return_inverse=True)
+        own = self.widths[:, None] * distinct
+        return self.forecast.between(self.starts[:, None], own)[:, :, at]
 
 
 class _Integration:
     """Panels double in length until nobody is left, and are halved until they are smooth."""
 
-    def __init__(self, forecast: Forecast, starts: Floats, widths: Floats) -> None:
+    def __init__(self, forecast: Forecast | _Stretched, starts: Floats, widths: Floats) -> None:
         self.forecast, self.starts, self.widths = forecast, starts, widths
         shape = (len(forecast), len(starts))
         self.lived, self.cumulative = np.zeros(shape), np.zeros(shape)
@@ -115,17 +135,14 @@ class _Integration:
         parts = []
         for span in active:
             start, own = self.starts[span], np.minimum(edges, ends[span])
-            cuts, jumps = [own, np.array(kinks) - start], [np.empty(0)]
+            cuts = [own, np.array(kinks) - start]
             for step in steps:
                 count = np.arange(np.floor((start + own[0]) / step), (start + own[-1]) / step + 1)
-                jumps.append(count * step - start)
-                cuts += [jumps[-1], (count - 2 * slack_of(count)) * step - start]
+                cuts += [count * step - start, (count - 2 * slack_of(count)) * step - start]
             points = np.unique(np.clip(np.concatenate(cuts), own[0], own[-1]))
-            ticks = [(start + points[1:]) / step for step in steps]
-            lengths = [np.diff(points) / step for step in steps]
             is_jump = np.zeros(len(points) - 1, dtype=bool)
-            for tick, length in zip(ticks, lengths, strict=True):
-                is_jump |= length <= 2.01 * slack_of(tick)
+            for step in steps:
+                is_jump |= np.diff(points) / step <= 2.01 * slack_of((start + points[1:]) / step)
             parts.append((np.full(len(is_jump), span), points[:-1], points[1:], is_jump))
         return _Panels._make(map(np.concatenate, zip(*parts, strict=True)))
 

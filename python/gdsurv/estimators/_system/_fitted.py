@@ -15,7 +15,7 @@ from gdsurv._typing import Floats, Integers
 from gdsurv.data._grid import whole_steps
 from gdsurv.data._messages import refuse_rows
 from gdsurv.data._subjects import Subjects
-from gdsurv.estimators._curves import Forecast, Kind, Timing
+from gdsurv.estimators._curves import LONG_EXTINCT, Forecast, Kind, Passage, Timing
 from gdsurv.estimators._system._problem import Stratified
 from gdsurv.estimators._system._structure import PROCESS, Families
 from gdsurv.estimators._system._tables import Tables
@@ -27,6 +27,9 @@ from gdsurv.models._moments import EXTINCT
 from gdsurv.models._system import MOST_STEPS, Output, mean_and_variance, project_system, starters
 from gdsurv.models._trends import FittedCoefficient
 from gdsurv.models._validity import hazard_coefficients, hazard_matrix, without_rounding
+
+# The cumulative hazard past which no time is left to live, even in a long tail.
+NEGLIGIBLE = 45.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,10 +160,32 @@ class SystemForecast(Forecast):
     def cumulative(self, times: Floats, enough: float) -> Floats:
         return refuse_lost(self.project(times, ["cumulative"], enough)["cumulative"])[:, :, 0]
 
+    def passage(self, starts: Floats, widths: Floats) -> Passage | None:
+        """Use the kernel's integrals, which meet each row's knots exactly; None if it gives up."""
+        if self.fitted.step is not None:
+            return None
+        unit, reach, *_ = self.timing
+        before = self.project(starts, ["cumulative", "states"], LONG_EXTINCT)
+        alive = refuse_lost(before["cumulative"])[:, :, 0] <= LONG_EXTINCT
+        starts, widths = (np.broadcast_to(each, alive.shape)[alive] for each in (starts, widths))
+        rows = self.rows(np.nonzero(alive)[0])
+        rows = replace(rows, time=rows.time + starts, state=before["states"][alive])
+        ends = np.minimum(widths, reach)
+        result = rows.project(ends[:, None], ["cumulative", "integrals"], NEGLIGIBLE)
+        own = result["cumulative"][:, 0, 0]
+        if not (own >= np.where(ends < widths, NEGLIGIBLE, 0.0)).all():
+            return None
+        lived, cumulative = np.zeros(alive.shape), np.full(alive.shape, np.inf)
+        lived[alive], cumulative[alive] = result["integrals"][:, 0, -1] * unit, own
+        return Passage(lived, cumulative, -np.expm1(-cumulative)[:, None])
+
     def project(
         self, times: Floats, wanted: Collection[Output], enough: float
     ) -> dict[Output, Floats]:
-        """Return `project_system`'s outputs, in working units, at the user's durations."""
+        """Return `project_system`'s outputs, in working units, at the user's durations.
+
+        Those have shape (times,), or (rows, times) if they rise along each row.
+        """
         units, step = self.fitted.units, self.fitted.step
         durations = times if step is None else whole_steps(times, step) * step
         durations = np.minimum(durations, 1e200 * units.time) / units.time
@@ -173,7 +198,7 @@ class SystemForecast(Forecast):
                 table,
                 who,
                 self.exposure[own],
-                durations,
+                durations[own] if durations.ndim == 2 else durations,
                 wanted,
                 thread_count(self.n_threads),
                 enough,

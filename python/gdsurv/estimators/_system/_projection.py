@@ -11,10 +11,8 @@ from scipy import special
 from gdsurv._typing import Floats
 from gdsurv._warnings import warn
 from gdsurv.data._columns import as_numbers
-from gdsurv.estimators._system._fitted import SystemForecast, refuse_lost
+from gdsurv.estimators._system._fitted import NEGLIGIBLE, SystemForecast, refuse_lost
 from gdsurv.models._states import marker_moments, plain
-
-_NEGLIGIBLE = 45.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +146,7 @@ def project_cohort(
 def _time_lived(forecast: SystemForecast, horizon: float | None) -> Floats:
     unit, reach, *_ = forecast.timing
     end = reach if horizon is None else horizon
-    result = forecast.project(np.array([end]), ["cumulative", "integrals"], _NEGLIGIBLE)
+    result = forecast.project(np.array([end]), ["cumulative", "integrals"], NEGLIGIBLE)
     lived, cumulative = result["integrals"][:, 0, -1] * unit, result["cumulative"][:, 0, 0]
     unfinished = np.isnan(cumulative) | ((cumulative < 20) & (horizon is None))
     if unfinished.any():

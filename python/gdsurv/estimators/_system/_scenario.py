@@ -44,10 +44,11 @@ def changed_covariates(
         )
     result = present.copy()
     for name, value in changes.items():
-        column = pd.Series([value] * n_rows) if np.isscalar(value) else as_series(value, str(name))
-        if len(column) != n_rows:
+        is_shared = np.isscalar(value)
+        column = pd.Series([value]) if is_shared else as_series(value, str(name))
+        if not is_shared and len(column) != n_rows:
             raise ValueError(f"covariates[{name!r}] must be one value, or one for each row of X.")
-        result[:, places[choices[name]]] = choices[name].encode(column)[rows]
+        result[:, places[choices[name]]] = choices[name].encode(column)[0 if is_shared else rows]
     return result
 
 

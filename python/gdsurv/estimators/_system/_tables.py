@@ -37,7 +37,9 @@ class Tables:
 
     def flat(self, working: Families) -> Numbers:
         """Return all strata's `System.parameters` end to end, with a column for each point."""
-        rows = [array.reshape(*array.shape[:2], array[0, 0].size) for array in self._arrays(working)]
+        rows = [
+            array.reshape(*array.shape[:2], array[0, 0].size) for array in self._arrays(working)
+        ]
         return np.concatenate(rows, axis=2).reshape(len(rows[0]), -1).T
 
     def _arrays(self, working: Families) -> list[Numbers]:
