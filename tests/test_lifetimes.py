@@ -1,5 +1,7 @@
 """Life expectancy, the restricted mean, survival from an age and life tables, from any fit."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -69,6 +71,33 @@ def test_many_rows_and_ages_keep_their_order():
     level = np.exp(-9 + 0.09 * ages + 0.5 * rows[:, 0]) / 0.09
     expected = np.exp(level) * special.exp1(level) / 0.09
     assert_allclose(held("gompertz").life_expectancy(rows, ages), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        gd.ParametricSurvival("weibull", TYPICAL["weibull"] | {"shape": 0.3, "x0": 0.5}),
+        gd.ParametricSurvival(
+            "piecewise_constant",
+            TYPICAL["piecewise_constant"] | {"x0": 0.5},
+            **settings("piecewise_constant"),
+        ),
+        gd.LatentDiffusionSurvival(fixed=ALL_TERMS | {"x0": 0.5}),
+        gd.LatentDiffusionSurvival(fixed=ALL_TERMS | {"x0": 0.5, "theta": 0.01}, age_factor=True),
+        gd.FirstExitSurvival(fixed={"c": 13, "ell": 0.02, "b": 5, "ell:x0": 0.1}, effects="ell"),
+    ],
+)
+def test_rows_of_many_ages_together_are_as_each_alone(first):
+    laws = {1: first, 2: held("gompertz")}
+    fit = gd.CompetingRisks(laws).fit(X, gd.outcome([1, 2, 0], [30, 40, 60]))
+    rows, ages = np.tile(X, (2, 1)), [70, 1e-6, 35.5, 0, 45, 61]
+    for predict in (
+        partial(fit.predict_cumulative_incidence, times=[50, 45, 80]),
+        partial(fit.predict_cause_survival, times=[50, 45, 80]),
+        partial(fit.estimators_[1].restricted_mean, horizon=65),
+    ):
+        alone = [predict(rows[[i]], age=ages[i])[0] for i in (1, 2, 4, 5)]
+        assert_allclose(predict(rows, age=ages)[[1, 2, 4, 5]], alone, rtol=1e-8, atol=1e-10)
 
 
 def test_one_row_stands_for_all_ages_and_a_horizon_may_be_anywhere():
@@ -151,3 +180,14 @@ def test_the_joint_model_agrees_with_its_own_projection(pbc, trends):
         expected = fit.project(rows[:3], [1], horizon=horizon).life_expectancy
         assert fit.restricted_mean(rows, horizon)[2] == pytest.approx(expected, rel=1e-7)
     assert fit.life_table(rows[:1])["age"].tolist() == list(range(16))
+
+
+def test_each_visit_meets_a_knot_at_its_own_time(pbc):
+    visits = pbc[0].assign(visit_time=pbc[0]["age"] + pbc[0]["visit_time"])
+    y = gd.outcome(pbc[1]["event"], visits["age"] + pbc[1]["time"])
+    fixed = ALL_TERMS | {"mu0@60": 2.0, "noise_variance": 0.1}
+    fit = gd.JointDiffusionSurvival(markers="log_bili", trends={"mu0": ("constant", [60])})
+    found = fit.set_params(fixed=fixed).fit(visits, y).restricted_mean(visits, 30)
+    first = visits[:1]
+    survival, knot = fit.predict_survival_function(first)[0], 60 - first["age"].item()
+    assert found[0] == pytest.approx(integrate.quad(survival, 0, 30, points=[knot])[0], rel=1e-8)

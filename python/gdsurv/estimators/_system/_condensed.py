@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.polynomial import chebyshev
 
 from gdcore.layout import System
-from gdsurv._typing import Floats, Integers
+from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._subjects import Subjects, never_measured
 from gdsurv.models._system import SystemLikelihood
 
@@ -80,7 +80,7 @@ class Condensed:
             if not np.isfinite(value).all():
                 return None
             scores = likelihood.scores(system)
-            by_cell = scores.reshape(*cells.times.shape, -1)
+            by_cell = scores[:, _in_use(system)].reshape(*cells.times.shape, -1)
             error = cells.mass @ np.abs(_TO_SERIES[-2:] @ by_cell).sum(axis=1)
             if (error <= _TOLERANCE * cells.mass @ np.abs(by_cell).mean(axis=1)).all():
                 return np.append(value, cells.weights.ravel() @ scores)
@@ -126,3 +126,11 @@ class Condensed:
         nodes = start[:, None] + half[:, None] * (_NODES + 1)
         weights = np.column_stack(sums) @ _TO_SERIES
         return _Cells(group, np.bincount(cell, np.abs(weight)), nodes, weights)
+
+
+def _in_use(system: System) -> Flags:
+    """Flag the parameters. The kernel's derivatives by growth that the model lacks mean nothing."""
+    table = system.timetable
+    growth = np.array([table.has_age_factor, table.has_gompertz, table.has_gompertz])
+    flags = (np.broadcast_to(a is not table.growth or growth, a.shape) for a in system.parameters)
+    return np.concatenate(list(flags), axis=None)
