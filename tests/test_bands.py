@@ -76,7 +76,7 @@ def test_bands_hold_the_prediction_and_nest(kind):
     assert (ordered[1:, :, 0] == 1).all()
     assert_allclose(-np.log([upper, lower]), fit.cumulative_hazard_interval(X, times), rtol=1e-6)
     shortest, longest = fit.life_expectancy_interval(X)
-    assert ((shortest < fit.life_expectancy(X)) & (fit.life_expectancy(X) < longest)).all()
+    assert (np.diff([shortest, fit.life_expectancy(X), longest], axis=0) > 0).all()
     pd.testing.assert_frame_equal(before, fit.summary())
 
 

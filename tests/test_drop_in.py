@@ -108,15 +108,19 @@ def test_a_laws_baseline_is_near_breslows(veterans):
     assert_allclose(ours.baseline_survival_.y, cox.baseline_survival_.y, atol=0.05)
 
 
+TIMES = {"times": [30, 90, 150]}
+CONCORDANCE = (metrics.as_concordance_index_ipcw_scorer, {"tau": 200}, (0.62, 0.8))
+AUC = (metrics.as_cumulative_dynamic_auc_scorer, TIMES, (0.7, 0.9))
+BRIER = (metrics.as_integrated_brier_score_scorer, TIMES, (-0.22, -0.12))
+
+
+# The first two both read `predict`, and the last reads survival functions.
 @pytest.mark.parametrize(
-    ("wrapper", "settings", "limits"),
-    [
-        (metrics.as_concordance_index_ipcw_scorer, {"tau": 200}, (0.62, 0.8)),
-        (metrics.as_cumulative_dynamic_auc_scorer, {"times": [30, 90, 150]}, (0.7, 0.9)),
-        (metrics.as_integrated_brier_score_scorer, {"times": [30, 90, 150]}, (-0.22, -0.12)),
-    ],
+    ("name", "wrapper", "settings", "limits"),
+    [(name, *each) for name in ESTIMATORS for each in (AUC, BRIER)] + [("law", *CONCORDANCE)],
 )
-def test_a_search_over_alpha_by_each_wrapper(estimator, veterans, wrapper, settings, limits):
+def test_a_search_over_alpha_by_each_wrapper(name, veterans, wrapper, settings, limits):
+    estimator = clone(ESTIMATORS[name])
     # Their censoring weights need each fold's times within the other's.
     X, time = veterans[0][["Karnofsky_score"]], veterans[1]["Survival_in_days"]
     y = gd.outcome(veterans[1]["Status"] & (time < 250), np.minimum(time, 250))

@@ -121,16 +121,16 @@ def many_options():
 def test_simulated_studies_come_from_the_fitted_model(kind):
     """Under the model that drew them, data's scores have mean zero."""
     fit, X, y = many_options() if kind == "many options" else case(kind)[:3]
-    outcomes = fit._read_outcomes(y, None, np.full(len(y), 40))
+    outcomes = fit._read_outcomes(y, None, np.full(len(y), 20))
     X, y, weight = fit._simulator(X, outcomes)(np.random.default_rng(0))
     assert (weight == 1).all()
-    assert len(y) / 40 == pytest.approx(len(outcomes), rel=0.25)
+    assert len(y) / 20 == pytest.approx(len(outcomes), rel=0.25)
     lower, upper = fit.interval(
         lambda each: each.log_likelihood(X, y), level=stats.norm.cdf(1) * 2 - 1
     )
-    # The squared score, per error, of 40 studies' worth of data is 40 chi-squares.
+    # The squared score, per error, of 20 studies' worth of data is 20 chi-squares.
     n_axes = np.linalg.matrix_rank(fit._covariance)
-    assert 1e-3 < stats.chi2(n_axes).cdf(((upper - lower) / 2) ** 2 / 40) < 0.999
+    assert 1e-3 < stats.chi2(n_axes).cdf(((upper - lower) / 2) ** 2 / 20) < 0.999
 
 
 @pytest.mark.parametrize("loss", ["poisson", "multinomial", "least_squares"])

@@ -205,9 +205,9 @@ def test_a_marker_that_a_stratum_lacks_is_unknown_there(small):
 
 
 def test_bounds_on_an_array_leave_its_held_entries_alone(small):
-    fit = joint(diagonal=True, fixed={"a0[0]": 9}, bounds={"a1": (None, -0.6), "a0": (-5, 5)}).fit(
-        *small[:2]
-    )
+    bounds = {"a1": (None, -0.6), "a0": (-0.5, 0.5)}
+    fit = joint(diagonal=True, fixed={"a0[0]": 0.8}, bounds=bounds).fit(*small[:2])
+    assert fit.params_["a0"][0] == 0.8
     assert fit.params_["a1"][0, 1] == fit.params_["a1"][1, 0] == 0
     assert (np.diag(fit.params_["a1"]) <= -0.6).all()
 

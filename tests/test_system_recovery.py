@@ -65,7 +65,7 @@ def test_ten_variables():
         "noise_variance": np.full(10, 0.1),
     }
     held = {name: truth[name] for name in ("noise_variance", "mu0", "mu2")}
-    assert_recovered(simulate(truth, 400, 1.5), truth, diagonal=True, fixed=held)
+    assert_recovered(simulate(truth, 256, 1.5), truth, diagonal=True, fixed=held)
 
 
 def test_studies_that_each_lack_a_marker():

@@ -59,6 +59,11 @@ class Condensed:
         room = len(subjects) / (_LEAST_SAVING * 2 * _TERMS * len(self._covariates))
         self._panels = [n for n in _PANELS if n + len(knots) <= room]
 
+    @property
+    def pays(self) -> bool:
+        """Whether the groups are few enough for any panels to be tried."""
+        return bool(self._panels)
+
     @staticmethod
     def suits(subjects: Subjects) -> bool:
         """Say whether nothing but covariates tells their hazards apart."""

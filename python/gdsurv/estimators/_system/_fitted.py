@@ -18,7 +18,7 @@ from gdsurv.data._subjects import Subjects
 from gdsurv.estimators._curves import LONG_EXTINCT, Forecast, Kind, Passage, Timing
 from gdsurv.estimators._system._problem import Stratified
 from gdsurv.estimators._system._structure import PROCESS, Families
-from gdsurv.estimators._system._tables import Tables
+from gdsurv.estimators._system._tables import Tables, effects_of
 from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.models._diffusion import DiffusionModel
 from gdsurv.models._dynamics import HAZARD
@@ -109,8 +109,8 @@ class FittedSystem:
 
     def exposure(self, covariates: Floats) -> Floats:
         """Return what the user's covariates do, as the kernels take it."""
-        standard = self.units.standardised(covariates)
-        return act(standard, self.systems[0].effects, self.units.structure.k)[0]
+        standard, structure = self.units.standardised(covariates), self.units.structure
+        return act(standard, effects_of(self.working, structure)[0, 0], structure.k)[0]
 
     def moments(self, states: Floats) -> tuple[Floats, Floats]:
         """Return the means and variances of working states in the user's units."""

@@ -25,7 +25,7 @@ from gdsurv.models._system import MOST_STEPS, SystemLikelihood
 
 # A trial point that needs more steps than this in one span is passed over.
 _MOST_STEPS = 2000
-_PILOT_ROWS = 4000
+_PILOT_ROWS, _CONDENSED_PILOT = 4000, 4
 _OFF_BOUNDARY = 4e-4
 
 
@@ -48,15 +48,17 @@ class Stratified:
         """Return the working log-likelihood and gradient of each stratum that is present."""
         sums = {}
         for stratum, _, likelihood in self.parts:
-            quick = self._condensed and self._condensed(systems[stratum], most_steps)
+            quick = self.condensed and self.condensed(systems[stratum], most_steps)
             sums[stratum] = likelihood(systems[stratum], most_steps) if quick is None else quick
         return sums
 
     @cached_property
-    def _condensed(self) -> Condensed | None:
+    def condensed(self) -> Condensed | None:
+        """A quicker likelihood, if these subjects allow one."""
         if self.step is not None or len(self.parts) > 1 or not Condensed.suits(self.subjects):
             return None
-        return Condensed(self.units.convert(self.subjects), self.tables.knots, self.n_threads)
+        condensed = Condensed(self.units.convert(self.subjects), self.tables.knots, self.n_threads)
+        return condensed if condensed.pays else None
 
 
 class PooledStrata:
@@ -75,6 +77,11 @@ class PooledStrata:
             return part.offset, len(s), len(s.value), float(observed.sum())
 
         self.offset, self.n_subjects, self.n_rows, self.n_observed = self._parts.total(sizes)
+
+    @cached_property
+    def is_condensed(self) -> bool:
+        """Whether stand-ins take the place of any part's subjects."""
+        return self._parts.any(lambda part: part.condensed is not None)
 
     def sums(self, parameters: Floats, most_steps: float) -> Floats:
         """Return each stratum's working log-likelihood, then its gradient by `Tables.flat`."""
@@ -192,6 +199,9 @@ class SystemProblem(Problem):
     def larger_pilot(self, times: int) -> Self | None:
         data, n = self.data, self.data.n_subjects
         size = times * max(n * _PILOT_ROWS // (data.n_rows + 3 * n), 30 * len(self.free))
+        if data.is_condensed:
+            # A sample that can be condensed too costs no more than a small one that cannot.
+            size *= _CONDENSED_PILOT
         if 3 * size > n:
             return None
         sample = PooledStrata(data.subjects.sample(size), data.units, data.step, data.n_threads)

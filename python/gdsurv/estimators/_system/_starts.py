@@ -58,7 +58,7 @@ def system_problem(
         {},
     )
     guesses = _guesses(subjects.map(units.convert), units, constraints, scales)
-    if structure.is_reported("gompertz_level"):
+    if not constraints.fixed[structure.index["gompertz_level"]].all():
         # A level of zero hides the rate from the search, so a small, steep term gets its own start.
         rate = guesses[0]["gompertz_rate"] + 0.2 * scales.fastest
         late = units.clock(np.array([subjects.quantile(lambda s: s.exit[s.event], 0.9)]))

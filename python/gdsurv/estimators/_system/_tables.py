@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import itertools
+import math
 
 import numpy as np
 
 from gdcore.layout import System, Timetable
 from gdsurv._typing import Floats, Numbers
-from gdsurv.estimators._system._structure import GROWTH, PROCESS, WORKING, Families
+from gdsurv.estimators._system._structure import GROWTH, PROCESS, Families, Structure
 from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.models._validity import hazard_coefficients
 
@@ -35,24 +36,28 @@ class Tables:
             terms = [trend.weights(centres), slope][: 1 + (trend.kind in ("line", "segments"))]
             self._lines[name] = np.stack(terms, axis=1)
 
+        structure, k = self._structure, self._structure.k
+        n_terms = {name: lines.shape[1] for name, lines in self._lines.items()}
+        self._shapes = shapes = [
+            (len(ends), max(n_terms["a0"], n_terms["a1"], 2 * n_terms["b"] - 1), k + 2 * k * k),
+            (len(ends), structure.n_causes, n_terms["hazard"], 1 + k + k * k),
+            (structure.n_causes, len(GROWTH)),
+            (k + k * k,),
+            (len(structure.markers), k + 2),
+            (len(structure.covariates), structure.n_causes + 2 * k),
+        ]
+        """Of `System.parameters`."""
+        edges_in_row = [0, *itertools.accumulate(map(math.prod, shapes))]
+        self._places = list(itertools.starmap(slice, itertools.pairwise(edges_in_row)))
+
     def flat(self, working: Families) -> Numbers:
         """Return all strata's `System.parameters` end to end, with a column for each point."""
-        rows = [
-            array.reshape(*array.shape[:2], array[0, 0].size) for array in self._arrays(working)
-        ]
-        return np.concatenate(rows, axis=2).reshape(len(rows[0]), -1).T
-
-    def _arrays(self, working: Families) -> list[Numbers]:
-        """Return `System.parameters`, each with leading axes (points, strata)."""
-        structure, k = self._structure, self._structure.k
-        lead = working["a0"].shape[:2]
-        dtype = working["a0"].dtype
+        k, lead = self._structure.k, working["a0"].shape[:2]
         a1, b = (self._polynomial(name, working[name])[:, :, 0] for name in ("a1", "b"))
         pull = self._units.pull_at_centre(working["a1"])
         # a0's own values are net of the a1 at its nodes; a1 may change between those.
         a0 = self._polynomial("a0", working["a0"] - self._units.a1_for_a0 @ pull * self._moves)
-        n_terms = max(a0.shape[4], a1.shape[3], 2 * b.shape[3] - 1)
-        process = np.zeros((*lead, len(self._pieces), n_terms, k + 2 * k * k), dtype=dtype)
+        process = np.zeros((*lead, *self._shapes[0]), dtype=a0.dtype)
         process[..., : a0.shape[4], :k] = a0[:, :, 0]
         if self._moves:
             process[..., : a1.shape[3], :k] += self._polynomial("a1", pull)[:, :, 0]
@@ -63,30 +68,29 @@ class Tables:
 
         mu0, mu1, mu2 = hazard_coefficients(self._polynomial("hazard", working["hazard"]))
         hazard = np.concatenate([mu0[..., None], mu1, mu2.reshape(*mu0.shape, -1)], axis=-1)
-        start = [working[name].reshape(*lead, -1) for name in ("m0", "gamma0")]
         gauges = [
             working["loading"],
             *(working[n][..., None] for n in ("offset", "noise_variance")),
         ]
-        n_causes, acting = structure.n_causes, structure.acting
-        effects = np.zeros((*lead, len(structure.covariates), n_causes + 2 * k), dtype=dtype)
-        effects[:, :, acting["coef"], :n_causes] = np.swapaxes(working["coef"][:, :, :, 0], -1, -2)
-        effects[:, :, acting["drift_coef"], n_causes:-k] = working["drift_coef"][:, :, 0, 0]
-        effects[:, :, acting["start_coef"], -k:] = working["start_coef"][:, :, 0, 0]
-        return [
+        arrays = [
             process,
             np.swapaxes(hazard, 2, 3),
             np.concatenate([working[name] for name in GROWTH], axis=-1),
-            np.concatenate(start, axis=-1),
-            np.concatenate(gauges, axis=-1)[:, :, 0, 0],
-            effects,
+            working["m0"],
+            working["gamma0"],
+            np.concatenate(gauges, axis=-1),
+            effects_of(working, self._structure),
         ]
+        rows = np.concatenate([array.reshape(*lead, array[0, 0].size) for array in arrays], axis=2)
+        return rows.reshape(lead[0], -1).T
 
     def systems(self, flat: Floats) -> list[System]:
         """Return each stratum's system, from one point of `flat`."""
         structure, systems = self._structure, []
         for row in np.ascontiguousarray(flat).reshape(structure.n_strata, -1):
-            process, hazard, growth, *rest = (row[at].reshape(shape) for at, shape in self._places)
+            process, hazard, growth, *rest = (
+                row[at].reshape(shape) for at, shape in zip(self._places, self._shapes, strict=True)
+            )
             table = Timetable(
                 structure.k,
                 self._pieces,
@@ -99,14 +103,6 @@ class Tables:
             )
             systems.append(System(table, *rest))
         return systems
-
-    @cached_property
-    def _places(self) -> list[tuple[slice, tuple[int, ...]]]:
-        """Where each of `System.parameters` lies in a stratum's part of `flat`, and its shape."""
-        zeros = {name: np.zeros((1, *self._structure.working_shape(name))) for name in WORKING}
-        arrays = [array[0, 0] for array in self._arrays(zeros)]
-        ends = np.cumsum([array.size for array in arrays]).tolist()
-        return [(slice(end - a.size, end), a.shape) for end, a in zip(ends, arrays, strict=True)]
 
     @property
     def _moves(self) -> bool:
@@ -123,3 +119,14 @@ class Tables:
             return values[:, :, :, None]
         flat = lines.reshape(-1, lines.shape[2]) @ values.reshape(*values.shape[:4], -1)
         return flat.reshape(*values.shape[:3], *lines.shape[:2], *values.shape[4:])
+
+
+def effects_of(working: Families, structure: Structure) -> Numbers:
+    """Return `System.effects`, with leading axes (points, strata)."""
+    k, n_causes, acting = structure.k, structure.n_causes, structure.acting
+    shape = (*working["a0"].shape[:2], len(structure.covariates), n_causes + 2 * k)
+    effects = np.zeros(shape, dtype=working["a0"].dtype)
+    effects[:, :, acting["coef"], :n_causes] = np.swapaxes(working["coef"][:, :, :, 0], -1, -2)
+    effects[:, :, acting["drift_coef"], n_causes:-k] = working["drift_coef"][:, :, 0, 0]
+    effects[:, :, acting["start_coef"], -k:] = working["start_coef"][:, :, 0, 0]
+    return effects
