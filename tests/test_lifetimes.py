@@ -22,8 +22,11 @@ def held(law, **changes):
 
 
 def by_quadrature(fit, row, age, horizon):
+    (cumulative,) = fit.predict_cumulative_hazard_function(row)
+    before = cumulative(age)
+
     def survival(t):
-        return np.exp(-np.diff(fit.predict_cumulative_hazard(row, [age, t])).item())
+        return np.exp(before - cumulative(t))
 
     points = [at for at in BREAKS if age < at < horizon < np.inf] or None
     return integrate.quad(survival, age, horizon, points=points, epsabs=0, epsrel=1e-9)[0]

@@ -244,21 +244,27 @@ def test_latent_trends_keep_the_convention_of_the_least_mu0(lung):
 
 
 @pytest.mark.parametrize(
-    ("model", "fixed", "bounds"),
+    ("model", "restrictions"),
     [
-        ({"trends": {"a0": "linear"}}, {}, {"a0_slope": (0, None)}),
-        ({"trends": {"a0": "linear"}}, {}, {"a0_slope": (None, 0)}),
-        ({"trends": {"a0": "linear"}}, {"a0_slope": 0.2}, {}),
-        ({"trends": {"mu2": "linear"}}, {}, {"m0": (None, 0)}),
-        ({"age_factor": True}, {"m0": 0.43}, {}),
+        (
+            {"trends": {"a0": "linear"}},
+            [
+                ({}, {"a0_slope": (0, None)}),
+                ({}, {"a0_slope": (None, 0)}),
+                ({"a0_slope": 0.2}, {}),
+            ],
+        ),
+        ({"trends": {"mu2": "linear"}}, [({}, {"m0": (None, 0)})]),
+        ({"age_factor": True}, [({"m0": 0.43}, {})]),
     ],
 )
-def test_the_sign_and_scale_of_a_latent_y_cost_nothing(lung, model, fixed, bounds):
+def test_the_sign_and_scale_of_a_latent_y_cost_nothing(lung, model, restrictions):
     X, y = lung[0][["sex"]] - 1, gd.outcome(lung[1]["event"], lung[1]["time"] / 365.25)
-    still = {"a1": 0, "b": 0}
+    still = {"a1": 0, "b": 0, "mu0": 0}
     free = gd.LatentDiffusionSurvival(**model, fixed=still).fit(X, y)
-    fit = gd.LatentDiffusionSurvival(**model, fixed=still | fixed, bounds=bounds).fit(X, y)
-    assert fit.log_likelihood_ == pytest.approx(free.log_likelihood_, abs=1e-3)
+    for fixed, bounds in restrictions:
+        fit = gd.LatentDiffusionSurvival(**model, fixed=still | fixed, bounds=bounds).fit(X, y)
+        assert fit.log_likelihood_ == pytest.approx(free.log_likelihood_, abs=1e-3)
 
 
 def test_latent_growth_reduces_to_the_gompertz_law(lung):

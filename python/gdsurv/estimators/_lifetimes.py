@@ -38,7 +38,7 @@ def _groups(forecast: Forecast, ages: Floats) -> Iterator[Integers]:
     """Split the rows into groups of similar age."""
     order = np.argsort(ages, kind="stable")
     firsts = np.flatnonzero(np.diff(ages[order], prepend=-1.0))
-    cuts = firsts[_MOST_EULER_AGES::_MOST_EULER_AGES] if forecast.timing.steps else []
+    cuts = firsts[_MOST_EULER_AGES::_MOST_EULER_AGES] if forecast.timing.steps else firsts[:0]
     for group in np.split(order, cuts):
         yield from (group[at : at + _MOST_ROWS] for at in range(0, len(group), _MOST_ROWS))
 

@@ -130,7 +130,7 @@ class Condensed:
             now, before = 2 * at * now - before, now
         nodes = start[:, None] + half[:, None] * (_NODES + 1)
         weights = np.column_stack(sums) @ _TO_SERIES
-        return _Cells(group, np.bincount(cell, np.abs(weight)), nodes, weights)
+        return _Cells(group, np.bincount(cell, np.abs(weight)).astype(float), nodes, weights)
 
 
 def _in_use(system: System) -> Flags:

@@ -8,6 +8,7 @@ from typing import Self, cast
 
 import numpy as np
 
+from gdcore.layout import System
 from gdsurv._typing import Floats, Integers, Numbers
 from gdsurv.data._messages import first_few
 from gdsurv.data._parts import Parts
@@ -25,7 +26,9 @@ from gdsurv.models._system import MOST_STEPS, SystemLikelihood
 
 # A trial point that needs more steps than this in one span is passed over.
 _MOST_STEPS = 2000
-_PILOT_ROWS, _CONDENSED_PILOT = 4000, 4
+_PILOT_ROWS = 4000
+# In pilots: the sample whose scores guide a search on condensed data.
+_FOR_SCORES = 4
 _OFF_BOUNDARY = 4e-4
 
 
@@ -48,7 +51,7 @@ class Stratified:
         """Return the working log-likelihood and gradient of each stratum that is present."""
         sums = {}
         for stratum, _, likelihood in self.parts:
-            quick = self.condensed and self.condensed(systems[stratum], most_steps)
+            quick = self.condensed(systems[stratum], most_steps) if self.condensed else None
             sums[stratum] = likelihood(systems[stratum], most_steps) if quick is None else quick
         return sums
 
@@ -187,21 +190,21 @@ class SystemProblem(Problem):
         return self._score_products(x, survey=True) if survey else None
 
     def rough_information(self, x: Floats) -> Floats:
-        return self.ridge.added_to(self._score_products(x, survey=False))
+        # Stand-ins have no scores of their own.
+        source = (self._sample if self.data.is_condensed else None) or self
+        return self.ridge.added_to(source._score_products(x, survey=False))
 
     def pilot(self) -> Self | None:
-        return self._pilot
+        """Return None for condensed data, all of which cost no more than a sample."""
+        return None if self.data.is_condensed else self._sample
 
     @cached_property
-    def _pilot(self) -> Self | None:
-        return self.larger_pilot(1)
+    def _sample(self) -> Self | None:
+        return self.larger_pilot(_FOR_SCORES if self.data.is_condensed else 1)
 
     def larger_pilot(self, times: int) -> Self | None:
         data, n = self.data, self.data.n_subjects
         size = times * max(n * _PILOT_ROWS // (data.n_rows + 3 * n), 30 * len(self.free))
-        if data.is_condensed:
-            # A sample that can be condensed too costs no more than a small one that cannot.
-            size *= _CONDENSED_PILOT
         if 3 * size > n:
             return None
         sample = PooledStrata(data.subjects.sample(size), data.units, data.step, data.n_threads)
