@@ -219,6 +219,14 @@ def test_readings_follow_trends_and_say_what_is_amiss(fit, pbc):
     )
 
 
+def test_a_scenario_beside_a_column_of_one_category(pbc):
+    X = pbc[0].assign(clinic="Mayo")
+    fit = gd.JointDiffusionSurvival(markers="log_bili", covariates=["clinic", "age"], alpha=1)
+    first = X[:1].assign(log_bili=np.nan)
+    changed = fit.fit(X, pbc[1]).project(first, [5], covariates={"age": 30})
+    assert_allclose(changed.survival, fit.predict_survival(first.assign(age=30), [5])[0])
+
+
 def test_it_is_a_scikit_learn_estimator(fit, cohort):
     X, y = cohort
     assert_array_equal(pickle.loads(pickle.dumps(fit)).predict(X), fit.predict(X))

@@ -28,6 +28,7 @@ _TOLERANCE = 1e-8
 _PANELS = (1, 3, 9, 27, 81)
 # People for each stand-in, below which an attempt that may fail is not worth making.
 _LEAST_SAVING = 6
+_FEW_GROUPS = 16
 
 
 class _Cells(NamedTuple):
@@ -63,6 +64,11 @@ class Condensed:
     def pays(self) -> bool:
         """Whether the groups are few enough for any panels to be tried."""
         return bool(self._panels)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it costs about as little as a pilot, and has finer panels to fall back on."""
+        return len(self._covariates) <= _FEW_GROUPS and len(self._panels) > 1
 
     @staticmethod
     def suits(subjects: Subjects) -> bool:

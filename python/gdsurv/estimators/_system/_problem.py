@@ -83,8 +83,8 @@ class PooledStrata:
 
     @cached_property
     def is_condensed(self) -> bool:
-        """Whether stand-ins take the place of any part's subjects."""
-        return self._parts.any(lambda part: part.condensed is not None)
+        """Whether a few stand-ins take the place of each part's subjects."""
+        return all(self._parts.each(lambda part: bool(part.condensed and part.condensed.is_small)))
 
     def sums(self, parameters: Floats, most_steps: float) -> Floats:
         """Return each stratum's working log-likelihood, then its gradient by `Tables.flat`."""

@@ -31,12 +31,10 @@ def changed_covariates(
         return present
     if not isinstance(changes, Mapping):
         raise ValueError(f"covariates must map columns to their new values, not be {changes!r}.")
-    places = {
-        feature: at
-        for feature in encoder.features
-        if (at := np.flatnonzero(np.isin(encoder.names, feature.names)))[0] in acting
+    places = {f: np.flatnonzero(np.isin(encoder.names, f.names)) for f in encoder.features}
+    choices = {
+        feature.column: feature for feature, at in places.items() if np.isin(at, acting).any()
     }
-    choices = {feature.column: feature for feature in places}
     if unknown := [name for name in changes if name not in choices]:
         raise ValueError(
             f"covariates names {first_few(unknown)}, which has no effect here. "
