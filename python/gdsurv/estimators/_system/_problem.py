@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self, cast
 
 import numpy as np
@@ -14,17 +14,21 @@ from gdsurv.data._messages import first_few
 from gdsurv.data._parts import Parts
 from gdsurv.data._subjects import Subjects, mean_weight
 from gdsurv.estimators._system._chart import SystemChart, SystemScales
+from gdsurv.estimators._system._condensed import Condensed
 from gdsurv.estimators._system._conventions import feasible
+from gdsurv.estimators._system._quadratic import Quadratic
 from gdsurv.estimators._system._structure import Families
 from gdsurv.estimators._system._tables import Tables
 from gdsurv.estimators._system._units import SystemUnits
 from gdsurv.inference._constraints import Constraints
-from gdsurv.inference._problem import COMPLEX_STEP, Problem, stepped
+from gdsurv.inference._problem import Problem, with_jacobian
 from gdsurv.models._system import MOST_STEPS, SystemLikelihood
 
 # A trial point that needs more steps than this in one span is passed over.
 _MOST_STEPS = 2000
 _PILOT_ROWS = 4000
+# In pilots: the sample whose scores guide a search on condensed data.
+_FOR_SCORES = 4
 _OFF_BOUNDARY = 4e-4
 
 
@@ -42,6 +46,22 @@ class Stratified:
             own = np.flatnonzero(subjects.stratum == stratum)
             likelihood = SystemLikelihood(working.take(own), self.tables.step, n_threads)
             self.parts.append((stratum, own, likelihood))
+
+    def sums(self, systems: list[System], most_steps: float) -> dict[int, Floats]:
+        """Return the working log-likelihood and gradient of each stratum that is present."""
+        sums = {}
+        for stratum, _, likelihood in self.parts:
+            quick = self.condensed(systems[stratum], most_steps) if self.condensed else None
+            sums[stratum] = likelihood(systems[stratum], most_steps) if quick is None else quick
+        return sums
+
+    @cached_property
+    def condensed(self) -> Condensed | None:
+        """A quicker likelihood, if these subjects allow one."""
+        if self.step is not None or len(self.parts) > 1 or not Condensed.suits(self.subjects):
+            return None
+        condensed = Condensed(self.units.convert(self.subjects), self.tables.knots, self.n_threads)
+        return condensed if condensed.pays else None
 
 
 class PooledStrata:
@@ -61,25 +81,33 @@ class PooledStrata:
 
         self.offset, self.n_subjects, self.n_rows, self.n_observed = self._parts.total(sizes)
 
-    def sums(self, systems: list[System], n_parameters: int, most_steps: float) -> Floats:
-        """Return each stratum's working log-likelihood, followed by its gradient."""
+    @cached_property
+    def is_condensed(self) -> bool:
+        """Whether a few stand-ins take the place of each part's subjects."""
+        return all(self._parts.each(lambda part: bool(part.condensed and part.condensed.is_small)))
+
+    def sums(self, parameters: Floats, most_steps: float) -> Floats:
+        """Return each stratum's working log-likelihood, then its gradient by `Tables.flat`."""
+        systems = self.tables.systems(parameters)
 
         def of_part(part: Stratified) -> Floats:
-            sums = np.zeros((len(systems), 1 + n_parameters))
-            for stratum, _, likelihood in part.parts:
-                sums[stratum] = likelihood(systems[stratum], most_steps)
+            sums = np.zeros((len(systems), 1 + len(parameters) // len(systems)))
+            for stratum, own in part.sums(systems, most_steps).items():
+                sums[stratum] = own
             return sums
 
         return self._parts.total(of_part)
 
-    def score_products(self, systems: list[System], jacobian: Floats, *, survey: bool) -> Floats:
+    def score_products(self, parameters: Floats, jacobian: Floats, *, survey: bool) -> Floats:
         """Sum the scores' outer products, by the weights or by survey weights' squares."""
+        systems, n = self.tables.systems(parameters), jacobian.shape[1]
+        slopes = np.split(jacobian, len(systems))
 
         def of_part(part: Stratified) -> Floats:
             weight = cast(Floats, part.subjects.weight_squares) if survey else part.subjects.weight
-            total = np.zeros((len(jacobian), len(jacobian)))
+            total = np.zeros((n, n))
             for stratum, own, likelihood in part.parts:
-                scores = likelihood.scores(systems[stratum]) @ jacobian[:, stratum].T
+                scores = likelihood.scores(systems[stratum]) @ slopes[stratum]
                 total += scores.T @ (scores * weight[own, None])
             return total
 
@@ -111,25 +139,26 @@ class SystemProblem(Problem):
         """Return working families, signed by convention, for points of shape (free, points)."""
         return self.chart.orientation(self.chart.working(x))
 
-    def _systems(self, x: Floats) -> tuple[list[System], Floats]:
-        """Return each stratum's system, and its derivatives: (coordinates, strata, parameters)."""
-        arrays = self.data.tables.arrays(self.chart.working(stepped(x)))
-        flat = [
-            array[:-1].imag.reshape(len(x), array.shape[1], array[0, 0].size) for array in arrays
-        ]
-        return self.data.tables.systems(arrays), np.concatenate(flat, axis=2) / COMPLEX_STEP
+    def _parameters(self, x: Numbers) -> Numbers:
+        return self.data.tables.flat(self.chart.working(x))
+
+    @cached_property
+    def _quadratic(self) -> Quadratic | None:
+        """`_parameters` is one, unless entries are fixed that the chart must solve for."""
+        return Quadratic.matching(self._parameters, len(self.free)) if len(self.free) else None
 
     def evaluate(self, x: Floats) -> tuple[float, Floats]:
-        value, gradient = self.data.offset, np.zeros(len(x))
         with np.errstate(all="ignore"):
-            systems, jacobian = self._systems(x)
-            if all(np.isfinite(a).all() for system in systems for a in system.parameters):
-                most_steps = _MOST_STEPS if len(x) else MOST_STEPS
-                sums = self.data.sums(systems, jacobian.shape[2], most_steps)
-                for stratum, total in enumerate(sums):
-                    value, gradient = value + total[0], gradient + jacobian[:, stratum] @ total[1:]
+            if quick := self._quadratic:
+                parameters, pull_back = quick(x), partial(quick.pull_back, x)
+            else:
+                parameters, jacobian = with_jacobian(self._parameters, x)
+                pull_back = partial(np.dot, jacobian.T)
+            if np.isfinite(parameters).all():
+                sums = self.data.sums(parameters, _MOST_STEPS if len(x) else MOST_STEPS)
+                value, gradient = sums[:, 0].sum(), pull_back(sums[:, 1:].ravel())
                 if np.isfinite(value + gradient @ gradient):
-                    return self.ridge.deducted(x, float(value), gradient)
+                    return self.ridge.deducted(x, float(self.data.offset + value), gradient)
         return -np.inf, np.zeros(len(x))
 
     def values(self, x: Numbers) -> Numbers:
@@ -154,22 +183,28 @@ class SystemProblem(Problem):
 
     def _score_products(self, x: Floats, *, survey: bool) -> Floats:
         with np.errstate(all="ignore"):
-            return self.data.score_products(*self._systems(x), survey=survey)
+            return self.data.score_products(*with_jacobian(self._parameters, x), survey=survey)
 
     def score_variance(self, x: Floats) -> Floats | None:
         survey = self.data.subjects.any(lambda s: s.weight_squares is not None)
         return self._score_products(x, survey=True) if survey else None
 
     def rough_information(self, x: Floats) -> Floats:
-        return self.ridge.added_to(self._score_products(x, survey=False))
+        # Stand-ins have no scores of their own.
+        source = (self._sample if self.data.is_condensed else None) or self
+        return self.ridge.added_to(source._score_products(x, survey=False))
 
     def pilot(self) -> Self | None:
-        return self._pilot
+        """Return None for condensed data, all of which cost no more than a sample."""
+        return None if self.data.is_condensed else self._sample
 
     @cached_property
-    def _pilot(self) -> Self | None:
+    def _sample(self) -> Self | None:
+        return self.larger_pilot(_FOR_SCORES if self.data.is_condensed else 1)
+
+    def larger_pilot(self, times: int) -> Self | None:
         data, n = self.data, self.data.n_subjects
-        size = max(n * _PILOT_ROWS // (data.n_rows + 3 * n), 30 * len(self.free))
+        size = times * max(n * _PILOT_ROWS // (data.n_rows + 3 * n), 30 * len(self.free))
         if 3 * size > n:
             return None
         sample = PooledStrata(data.subjects.sample(size), data.units, data.step, data.n_threads)
@@ -208,7 +243,8 @@ class SystemProblem(Problem):
                 f"limit as {first_few(names[spikes])} goes to zero. Remove duplicate rows, or fix "
                 "or bound it."
             )
-        if (spikes := np.abs(x) > 0.99 * self.upper).any():
+        # A floor that does not mirror its ceiling is no guard against a spike.
+        if (spikes := np.where(self.lower == -self.upper, np.abs(x), x) > 0.99 * self.upper).any():
             return (
                 f"The fit is degenerate: {first_few(names[spikes])} runs to its limit, which makes "
                 "the hazard a spike at the first or last events. Fix or bound it."

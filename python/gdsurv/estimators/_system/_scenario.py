@@ -31,12 +31,10 @@ def changed_covariates(
         return present
     if not isinstance(changes, Mapping):
         raise ValueError(f"covariates must map columns to their new values, not be {changes!r}.")
-    places = {
-        feature: at
-        for feature in encoder.features
-        if (at := np.flatnonzero(np.isin(encoder.names, feature.names)))[0] in acting
+    places = {f: np.flatnonzero(np.isin(encoder.names, f.names)) for f in encoder.features}
+    choices = {
+        feature.column: feature for feature, at in places.items() if np.isin(at, acting).any()
     }
-    choices = {feature.column: feature for feature in places}
     if unknown := [name for name in changes if name not in choices]:
         raise ValueError(
             f"covariates names {first_few(unknown)}, which has no effect here. "
@@ -44,10 +42,11 @@ def changed_covariates(
         )
     result = present.copy()
     for name, value in changes.items():
-        column = pd.Series([value] * n_rows) if np.isscalar(value) else as_series(value, str(name))
-        if len(column) != n_rows:
+        is_shared = np.isscalar(value)
+        column = pd.Series([value]) if is_shared else as_series(value, str(name))
+        if not is_shared and len(column) != n_rows:
             raise ValueError(f"covariates[{name!r}] must be one value, or one for each row of X.")
-        result[:, places[choices[name]]] = choices[name].encode(column)[rows]
+        result[:, places[choices[name]]] = choices[name].encode(column)[0 if is_shared else rows]
     return result
 
 
