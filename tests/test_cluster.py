@@ -51,6 +51,11 @@ def client(tmp_path_factory):
     threads = {"OMP_NUM_THREADS": "4", "OPENBLAS_NUM_THREADS": "4"}
     # How long Dask may wait for a worker that it does not yet know to be dead.
     settings = {"distributed.comm.timeouts.connect": "4s"}
+    # Dask's watch on itself takes a tenth of a core.
+    settings |= {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "1s",
+    }
     if "forkserver" in multiprocessing.get_all_start_methods():
         # Workers, and those that replace them, then start without importing it all again.
         settings["distributed.worker.multiprocessing-method"] = "forkserver"

@@ -35,6 +35,7 @@ class Spread(Parts[Part]):
     def __init__(self, client: Any, name: str, futures: Mapping[int, Any]) -> None:
         self._client, self._name, self._futures = client, name, futures
         self._last_task = time.monotonic()
+        self._lengths: list[Any] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy of a fitted estimator can predict anywhere, but has no claim on the data.
@@ -62,6 +63,8 @@ class Spread(Parts[Part]):
         return self._client
 
     def each(self, function: Callable[[Part], Result]) -> list[Result]:
+        if function is len and self._lengths:
+            return list(self._lengths)
         client, call, found = self.client, _sealed(function), dict[int, Held]()
         # Asking the workers directly takes a tenth of the time of scheduling tasks.
         if time.monotonic() - self._last_task < _SECONDS_BETWEEN_TASKS:
@@ -82,7 +85,9 @@ class Spread(Parts[Part]):
         lengths: list[int] = self.each(len)  # type: ignore[arg-type]
         pairs = list(self._futures.items())
         kept = [pair for pair, length in zip(pairs, lengths, strict=True) if length]
-        return Spread(self.client, self._name, dict(kept or pairs[:1]))
+        filled = Spread[Part](self.client, self._name, dict(kept or pairs[:1]))
+        filled._lengths = list(filter(None, lengths))
+        return filled
 
     def sample(self, size: int) -> Spread[Part]:
         share = _OVERSAMPLING * size / self.total(len)  # type: ignore[arg-type]
