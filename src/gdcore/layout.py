@@ -260,7 +260,7 @@ class ExitTable(NamedTuple):
     edges: Floats
     """(panels + 1,) Of x. No panel has 0 inside it."""
     series: Floats
-    """(panels, layers, orders, 16, 16) The orders are derivatives by log b: none, or up to two."""
+    """(panels, layers, 16, 16)"""
 
 
 class Monitor(NamedTuple):
