@@ -45,13 +45,17 @@ def test_euler(speedup, theirs, build):
 
 @pytest.mark.parametrize("alike", [True, False])
 def test_exact(speedup, theirs, alike):
-    censoring = None if alike else np.full(N, 150.0)
+    entry = None if alike else np.zeros(N)
 
     def ours():
-        return MODEL.simulate(N, 150, censoring=censoring, n_threads=1).time
+        return MODEL.simulate(N, 150, entry=entry, n_threads=1).time
 
     assert ours().mean() == pytest.approx(mean_lifetime(), abs=4 * theirs().std() / N**0.5)
-    name = "Exact simulation, against that Euler loop" if alike else "The same, each on their own"
+    name = (
+        "Exact simulation, against that Euler loop"
+        if alike
+        else "The same, with an entry time for each person"
+    )
     speedup(name, ours, theirs, 7, 10 if alike else None)
 
 

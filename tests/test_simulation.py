@@ -237,11 +237,12 @@ def test_bad_requests_are_refused(settings, message):
         {"a1": 40, "b": 0},
     ],
 )
-@pytest.mark.parametrize("entry", [None, 3.0])
-def test_people_who_are_alike_die_when_they_would_on_their_own(each_build, changes, entry):
+@pytest.mark.parametrize(("entry", "horizon"), [(0, 12), (3, 12), (3, 1e12)])
+def test_people_who_are_alike_die_when_they_would_on_their_own(each_build, changes, entry, horizon):
     model, n = gd.DiffusionModel(**ALL_TERMS | changes), 20_001
-    alike = model.simulate(n, 12, entry=entry)
-    apart = model.simulate(n, 12, entry=entry, censoring=np.full(n, 12.0))
+    censoring = np.linspace(3, 14, n) if entry else None
+    alike = model.simulate(n, horizon, entry=entry, censoring=censoring)
+    apart = model.simulate(n, horizon, entry=np.full(n, entry), censoring=censoring)
     assert np.array_equal(alike.event, apart.event)
     # H rounds to about 1e-16 however small it is, and a time to that over the hazard.
     assert_allclose(alike.time, apart.time, rtol=1e-11, atol=1e-14)

@@ -7,14 +7,15 @@ def draw_exits(
     parameters: Floats,
     people: People,
     plan: Plan,
-    are_alike: bool,
+    horizon: float | None,
     time: Floats,
     event: NDArray[np.uint8],
     n_threads: int,
 ) -> None:
     """Fill `time` and `event`, (n,), for lives that pass through the plan's stops.
 
-    People who `are_alike` in all but their luck take a faster route, which rounds differently.
+    With a `horizon`, which no one's end is past, people must be alike in all but their luck and
+    their end. They then take a faster route, which rounds differently.
     """
 
 def replay(

@@ -47,8 +47,9 @@ cdef struct Walk:
 
 
 cdef struct Alike:
-    # What people share when only their luck tells them apart.
+    # What people share when only their luck and censoring tell them apart.
     Walk walk
+    double horizon
     Span whole
     Octaves times  # of death, by the exponential: so close that one Halley step finishes
 
@@ -166,15 +167,17 @@ cdef void draw_lanes(
     record_exits(death, until, dies, people.n - first, time + first, event + first)
 
 
-cdef void tabulate(const double* parameters, const People* people, Alike* alike) noexcept nogil:
+cdef void tabulate(
+    const double* parameters, const People* people, double horizon, Alike* alike
+) noexcept nogil:
     cdef Walk walk
     cdef Span span
     cdef vec t, end_hazard
     cdef mask dies
     cdef Py_ssize_t i, j
     begin(parameters, people, 0, &alike.walk)
-    walk = alike.walk
-    advance(&walk.k, &walk.flow, walk.state, gather(&people.end, 0) - walk.now, &alike.whole)
+    walk, alike.horizon = alike.walk, horizon
+    advance(&walk.k, &walk.flow, walk.state, horizon - walk.now, &alike.whole)
     end_hazard = observed_hazard(&walk.k, alike.whole.end)
     for j in range(vectors(N_NODES)):
         i = j * LANES
@@ -195,7 +198,7 @@ cdef void draw_alike(
     cdef Py_ssize_t n = vectors(min(<Py_ssize_t>TILE * LANES, people.n - first))
     cdef vec budgets[TILE]
     cdef vec guesses[TILE]
-    cdef vec until = gather(&people.end, 0)
+    cdef vec death, until
     cdef Walk walk = alike.walk
     cdef mask dies
     cdef Py_ssize_t i, at
@@ -207,10 +210,11 @@ cdef void draw_alike(
     for i in range(n):
         walk.budget, at = budgets[i], first + i * LANES
         dies = ~less_equal(alike.whole.cumulative_hazard, walk.budget)
-        record_exits(
-            walk.now + invert(&walk, guesses[i], alike.whole.t, dies), until, dies, people.n - at,
-            time + at, event + at,
-        )
+        death = walk.now + invert(&walk, guesses[i], alike.whole.t, dies)
+        until = gather(&people.end, at)
+        # At the horizon the hazard decides, as the time of death may be rounded past it.
+        dies = dies & (less(death, until) | less_equal(alike.horizon, until))
+        record_exits(death, until, dies, people.n - at, time + at, event + at)
 
 
 cdef inline vec state_at_exit(
@@ -252,7 +256,7 @@ cdef void replay_lanes(
 
 
 def draw_exits(
-    const double[::1] parameters, people, plan, bint are_alike, double[::1] time,
+    const double[::1] parameters, people, plan, horizon, double[::1] time,
     uint8_t[::1] event, int n_threads,
 ):
     """See exact_paths.pyi."""
@@ -261,8 +265,8 @@ def draw_exits(
     cdef Py_ssize_t first
     cdef Watch watch = new_watch()
     cdef Alike alike
-    if are_alike and not has_stops(&stops):
-        tabulate(&parameters[0], &who, &alike)
+    if horizon is not None and not has_stops(&stops):
+        tabulate(&parameters[0], &who, horizon, &alike)
         for first in prange(
             0, who.n, TILE * LANES, nogil=True, schedule="dynamic", chunksize=32,
             num_threads=n_threads,

@@ -324,11 +324,13 @@ class DiffusionModel:
         since = read_origin(origin)
         if since is not None:
             refuse_rows(start < since, f"entry is before origin={since:g}", "Move either of them.")
+        is_shared = np.ndim(horizon) == np.ndim(censoring) == 0
+        last = end if is_shared else np.asarray(horizon, dtype=float)
         study = Study(
             n=size,
             entry=start,
             end=end,
-            shares_window=all(t is None or np.ndim(t) == 0 for t in (entry, horizon, censoring)),
+            shared_horizon=None if np.ndim(entry) else float(np.max(last)),
             report_entry=entry is not None,
             origin=since,
             covariates=Covariates.read(

@@ -41,8 +41,8 @@ def simulate(
 
     time, died = np.empty(n), np.empty(n, dtype=np.uint8)
     if step is None:
-        are_alike = study.shares_window and not study.covariates.columns
-        gdcore.exact_paths.draw_exits(parameters, people, plan, are_alike, time, died, n_threads)
+        horizon = None if study.covariates.columns else study.shared_horizon
+        gdcore.exact_paths.draw_exits(parameters, people, plan, horizon, time, died, n_threads)
     else:
         start = np.inf if origin is None else origin
         ends = np.broadcast_to(study.end, n)

@@ -34,8 +34,8 @@ class Study:
     n: int
     entry: Floats
     end: Floats
-    shares_window: bool
-    """Whether they were given as single numbers, which the shapes of a chunk of one cannot show."""
+    shared_horizon: float | None
+    """If all enter together, a time that no end is past, and that is the same for every chunk."""
     report_entry: bool
     origin: float | None
     """None if m0 and gamma0 describe people at entry."""
