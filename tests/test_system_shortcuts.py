@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gdsurv as gd
+from gdsurv.estimators._system import _fitted
 from gdsurv.estimators._system._condensed import Condensed, _in_use
 from gdsurv.estimators._system._quadratic import Quadratic
 from gdsurv.inference._problem import with_jacobian
@@ -81,3 +82,17 @@ def test_both_latent_fits_leave_the_same_parameters_open(lung):
     plain = gd.LatentDiffusionSurvival().fit(*lung).summary()
     general = gd.LatentDiffusionSurvival(fixed={"theta": 0}, age_factor=True).fit(*lung).summary()
     assert list(general.loc[["a0", "a1"], "note"]) == list(plain.loc[["a0", "a1"], "note"])
+
+
+def test_one_row_shows_that_lives_are_endless(lung, monkeypatch):
+    fixed = LATENT | {"a1": -0.003, "a0": 0, "b": 0, "mu0": 0, "m0": 0.01, "gamma0": 0, "theta": 0}
+    fit = gd.LatentDiffusionSurvival(fixed=fixed, age_factor=True).fit(None, lung[1])
+    followed, project = [], _fitted.project_system
+
+    def counted(table, who, exposure, durations, wanted, *rest):
+        followed.append(len(exposure) * ("integrals" in wanted))
+        return project(table, who, exposure, durations, wanted, *rest)
+
+    monkeypatch.setattr(_fitted, "project_system", counted)
+    assert np.isinf(fit.life_expectancy(np.empty((5, 0)))).all()
+    assert sum(followed) == 1

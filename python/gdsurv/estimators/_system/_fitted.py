@@ -171,10 +171,13 @@ class SystemForecast(Forecast):
         rows = self.rows(np.nonzero(alive)[0])
         rows = replace(rows, time=rows.time + starts, state=before["states"][alive])
         ends = np.minimum(widths, reach)
-        result = rows.project(ends[:, None], ["cumulative", "integrals"], NEGLIGIBLE)
-        own = result["cumulative"][:, 0, 0]
-        if not (own >= np.where(ends < widths, NEGLIGIBLE, 0.0)).all():
-            return None
+        is_open = ends < widths
+        # Giving up is slow, and if one row lives for ever most do, so one is tried first.
+        for at in (np.flatnonzero(is_open)[:1], np.arange(len(rows))):
+            result = rows.rows(at).project(ends[at, None], ["cumulative", "integrals"], NEGLIGIBLE)
+            own = result["cumulative"][:, 0, 0]
+            if not (own >= np.where(is_open[at], NEGLIGIBLE, 0.0)).all():
+                return None
         lived, cumulative = np.zeros(alive.shape), np.full(alive.shape, np.inf)
         lived[alive], cumulative[alive] = result["integrals"][:, 0, -1] * unit, own
         return Passage(lived, cumulative, -np.expm1(-cumulative)[:, None])
