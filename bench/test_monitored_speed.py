@@ -47,8 +47,8 @@ def signals():
     return lambda n, samples: immortal.simulate(n, (samples - 1) * STEP, STEP, n_threads=1)
 
 
-@pytest.mark.parametrize(("n", "most"), [(N, 10.0), (1, None)], ids=["many paths", "one path"])
-def test_arrays(speedup, report, signals, n, most):
+@pytest.mark.parametrize("n", [N, 1], ids=["many paths", "one path"])
+def test_arrays(speedup, report, signals, n):
     cohort = signals(n, N * SAMPLES // n)
     X, times = cohort.signals, cohort.sample_times
 
@@ -66,7 +66,7 @@ def test_arrays(speedup, report, signals, n, most):
     speedup(f"monitored filter of {n:,} x {len(times):,} samples, against Numba", ours, theirs, 15)
     nanoseconds = nanoseconds_a_sample(ours, 15)
     report(f"    {nanoseconds:.1f} ns a sample")
-    assert most is None or nanoseconds < most
+    assert nanoseconds < 10
 
 
 def test_other_routes(report, signals):

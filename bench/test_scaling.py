@@ -15,7 +15,7 @@ SLOW = ("Two-marker fit", "Exact simulation, two variables", "First-exit simulat
 
 
 def rounds_for(job):
-    return 1 if job == "Two-marker fit" else 3
+    return 3 if job in SLOW else 5
 
 
 @pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
