@@ -103,7 +103,8 @@ def _correlations(data: Parts[Part], matrix: Callable[[Part], Floats], ranges: F
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             block = rows[first : first + _ROWS_AT_ONCE] - sums / n_rows
             block *= 1 / ranges
-            products += block.T @ block
+            # Unlike `@` with a small result, `dot` lets other threads run.
+            products += block.T.dot(block)
         return products
 
     products = data.total(products_of)
