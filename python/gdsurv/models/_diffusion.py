@@ -21,7 +21,7 @@ from gdsurv.models._dynamics import HAZARD, Dynamics, Gauges
 from gdsurv.models._effects import Covariates, read_effects
 from gdsurv.models._filter import filter_visits
 from gdsurv.models._moments import Moments, Quantity, project
-from gdsurv.models._recruits import observation_window, read_count
+from gdsurv.models._recruits import observation_window, read_count, shared_horizon
 from gdsurv.models._simulation import simulate
 from gdsurv.models._states import States
 from gdsurv.models._study import IN_CHUNKS, Study, read_missing
@@ -324,13 +324,11 @@ class DiffusionModel:
         since = read_origin(origin)
         if since is not None:
             refuse_rows(start < since, f"entry is before origin={since:g}", "Move either of them.")
-        is_shared = np.ndim(horizon) == np.ndim(censoring) == 0
-        last = end if is_shared else np.asarray(horizon, dtype=float)
         study = Study(
             n=size,
             entry=start,
             end=end,
-            shared_horizon=None if np.ndim(entry) else float(np.max(last)),
+            shared_horizon=shared_horizon(entry, horizon, censoring, end),
             report_entry=entry is not None,
             origin=since,
             covariates=Covariates.read(

@@ -64,3 +64,11 @@ def observation_window(entry: Any, horizon: Any, censoring: Any, n: int) -> tupl
         end = np.minimum(end, read(finite, "censoring"))
     refuse_rows(start > end, "entry is later than the horizon or censoring", "Extend those.")
     return start, end
+
+
+def shared_horizon(entry: Any, horizon: Any, censoring: Any, end: Floats) -> float | None:
+    """If all enter together, return a time that no `end` is past, the same for every chunk."""
+    if np.ndim(entry):
+        return None
+    shares_end = np.ndim(horizon) == np.ndim(censoring) == 0
+    return float(np.max(end if shares_end else np.asarray(horizon, dtype=float)))

@@ -35,7 +35,7 @@ class Study:
     entry: Floats
     end: Floats
     shared_horizon: float | None
-    """If all enter together, a time that no end is past, and that is the same for every chunk."""
+    """None unless all enter together. The shapes of a chunk of one could not show that."""
     report_entry: bool
     origin: float | None
     """None if m0 and gamma0 describe people at entry."""
