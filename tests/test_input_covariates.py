@@ -176,6 +176,8 @@ def test_names_of_columns_are_kept_as_scikit_learn_keeps_them(lung):
     X, y = lung
     ours, theirs = gd.ParametricSurvival(), gd.ParametricSurvival()
     for table in (X, X.to_numpy(), pl.from_pandas(X), X.set_axis([5, 6], axis=1), X[["age"]]):
-        validate_data(theirs, table, skip_check_array=True)
+        # scikit-learn 1.6 finds no names in a recent polars frame.
+        plain = X if isinstance(table, pl.DataFrame) else table
+        validate_data(theirs, plain, skip_check_array=True)
         assert ours.fit(table, y).n_features_in_ == theirs.n_features_in_
         assert_array_equal(*(getattr(each, "feature_names_in_", None) for each in (ours, theirs)))
