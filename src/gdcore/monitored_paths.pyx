@@ -16,7 +16,7 @@ from gdcore.simd cimport (
     vec, vectors,
 )
 from gdcore.streams cimport (
-    Key, Pair, Stream, draw_exponential, draw_normals, key_from, open_stream,
+    Key, Pair, Stream, draw_exponential, draw_normals, key_from, open_stream, select_stream,
 )
 from gdcore.watch cimport Watch, end_watch, goes_on, new_watch
 
@@ -159,8 +159,7 @@ cdef inline mask cross(
         draw(stream, work.normals, d)
         if data.first_cut != NULL:
             # Those who wait for their neighbours use up no random numbers.
-            stream.low = as_bits(select(moving, as_vec(stream.low), as_vec(before.low)))
-            stream.high = as_bits(select(moving, as_vec(stream.high), as_vec(before.high)))
+            stream[0] = select_stream(moving, stream[0], before)
         for i in range(d):
             work.moved[i] = (
                 work.span[i * (k + 1) + k] + dot(work.root + i * d, work.normals, i + 1)

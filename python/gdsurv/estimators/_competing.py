@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._typing import Floats, Table
 from gdsurv._warnings import about
@@ -158,7 +158,7 @@ class CompetingRisks(HasBaseline):
                 cause.last._estimates = earlier[cause.name]
             with about(f"Cause {cause.name!r}"):
                 cause.fit(X, outcomes.of_cause(number), subject)
-        validate_data(self, table.header(), skip_check_array=True)
+        table.introduce(self)
         self._settings = {
             "causes": copy.deepcopy(self.causes),
             "by_cause": isinstance(self.estimator, Mapping),

@@ -9,7 +9,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from gdsurv._threads import thread_count
 from gdsurv._typing import Floats, Integers, Table
@@ -163,7 +163,7 @@ class MonitoredDiffusionSurvival(HistoryEstimator):
         result = self._solve(table, settings, outcomes, last_solution(self))
         problem = cast(MonitoredProblem, result.problem)
         subjects, parameters = problem.subjects, problem.parameters
-        validate_data(self, columns.header(), skip_check_array=True)
+        columns.introduce(self)
         self._settings, self._enters_before_samples = settings, bool(table.visits.waits.any())
         self._fingerprint = _fingerprint.of_subjects(subjects, ())
         self.unique_times_ = np.unique(subjects.exit - subjects.entry)
@@ -221,7 +221,7 @@ class MonitoredDiffusionSurvival(HistoryEstimator):
         table = signal_columns(X, self._settings["signals"])[0]
         if table.names == list(range(len(table.names))) and not hasattr(self, "feature_names_in_"):
             # Columns that are known by position must not shift.
-            validate_data(self, table.header(), skip_check_array=True, reset=False)
+            table.introduce(self, reset=False)
         return table
 
     def _refit(self, X: Table, outcomes: Outcomes) -> Fit:

@@ -12,17 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial import chebyshev
 
 from gdcore.layout import System
 from gdsurv._typing import Flags, Floats, Integers
 from gdsurv.data._subjects import Subjects, never_measured
+from gdsurv.models._polynomials import chebyshev_rule
 from gdsurv.models._system import SystemLikelihood
 
 _TERMS = 24
 # None is at a panel's end, where the hazard may jump.
-_NODES = chebyshev.chebpts1(_TERMS)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
+_NODES, _TO_SERIES = chebyshev_rule(_TERMS)
 # For the last terms of each derivative's series. The sums' errors are a hundredth of this.
 _TOLERANCE = 1e-8
 _PANELS = (1, 3, 9, 27, 81)
@@ -74,7 +73,8 @@ class Condensed:
     def suits(subjects: Subjects) -> bool:
         """Say whether nothing but covariates tells their hazards apart."""
         return (
-            len(subjects.value) == len(subjects) > 0
+            len(subjects) > 0
+            and subjects.has_one_row_each
             and subjects.row_covariates is None
             and subjects.cause.max() == 1
             and np.ptp(subjects.origin) == 0

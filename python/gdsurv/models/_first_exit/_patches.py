@@ -16,7 +16,7 @@ import gdcore
 from gdcore.layout import Boundary
 from gdsurv._typing import Floats, Integers
 from gdsurv.models._first_exit._solution import Solution, power_layers
-from gdsurv.models._first_exit._tables import chebyshev_rule
+from gdsurv.models._polynomials import chebyshev_rule
 
 _TERMS = 8
 _W_CELL, _W_RANGE = 0.25, (-16.0, 14.0)

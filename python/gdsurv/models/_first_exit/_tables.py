@@ -8,7 +8,6 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from scipy import special
 
 import gdcore
@@ -16,6 +15,7 @@ from gdcore.layout import Boundary, ExitTable
 from gdsurv._typing import Floats
 from gdsurv.models._first_exit._solution import Solution
 from gdsurv.models._formulas._special import LOG_ROOT_TWO_PI
+from gdsurv.models._polynomials import chebyshev_rule
 
 _X_TERMS, _A_TERMS = 16, 13
 A_RANGE = (-250.0, 15.0)
@@ -31,13 +31,6 @@ def coordinates(log_c: Floats, log_ell: Floats, b: float) -> tuple[Floats, Float
     """Return a, and the logarithm of the age of zero health."""
     log_zero = log_c / b - log_ell
     return log_c - log_zero / 2, log_zero
-
-
-@functools.cache
-def chebyshev_rule(n: int) -> tuple[Floats, Floats]:
-    """Return nodes, and the matrix that turns values at them into a series."""
-    nodes = chebyshev.chebpts1(n)
-    return nodes, np.linalg.inv(chebyshev.chebvander(nodes, n - 1)).astype(float)
 
 
 def _edges(b: float, least: float, most: float, last: float) -> Floats:
